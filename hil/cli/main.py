@@ -1,0 +1,48 @@
+"""The table of commands, and the one place where errors become exit codes."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from hil import __version__
+from hil.cli.output import Exit
+from hil.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"wadc-hil {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def hil(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """Model-free wide-area damping control: PMU frames in, converter gains out.
+
+    \b
+    Example:
+      hil demo kundur
+    """
+
+
+def main() -> None:
+    # The matrices are small: BLAS threads would only take cores from the per-frame path.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="hil")
+    except (InputError, OSError) as error:
+        typer.echo(f"hil: {error}", err=True)
+        sys.exit(Exit.BAD_INPUT)
