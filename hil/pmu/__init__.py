@@ -1,0 +1,1 @@
+"""Synchrophasor data: the IEEE C37.118 codec, transports, time alignment and recordings."""
