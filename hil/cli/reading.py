@@ -1,0 +1,78 @@
+"""The FILE arguments and reading options that commands on recordings share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hil.cli.output import progress_bar
+
+if TYPE_CHECKING:
+    from hil.pmu.recordings import Recording
+
+
+def _option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
+
+
+@dataclass(frozen=True)
+class RecordingFiles:
+    """The files on the command line, and how to read them."""
+
+    paths: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="CSV, COMTRADE or captures; they merge by time."),
+    ]
+    columns: Annotated[
+        list[str] | None,
+        _option("--column", "HEADER=SITE.QUANTITY", "Name a column, as in 'f1=North.freq'."),
+    ] = None
+    time_column: Annotated[
+        str | None, _option("--time-column", "HEADER", "The column that holds the time.")
+    ] = None
+    time_unit: Annotated[
+        str | None, _option("--time-unit", "s|ms|us|ns|days", "The unit of numeric times.")
+    ] = None
+    date_order: Annotated[
+        str | None, _option("--date-order", "dmy|mdy|ymd", "How to read a date like 01/02/2024.")
+    ] = None
+    angle_unit: Annotated[
+        str | None, _option("--angle-unit", "deg|rad", "The unit of angles in the files.")
+    ] = None
+    encoding: Annotated[
+        str | None, _option("--encoding", "NAME", "The text encoding, such as cp1251.")
+    ] = None
+    rate: Annotated[
+        float | None, _option("--rate", "PER_SECOND", "Frames a second, if times do not tell.")
+    ] = None
+
+    def read(self) -> "Recording":
+        """Read behind a progress bar, and tell on standard error what was dropped or assumed."""
+        from hil.pmu.recordings import read_recording
+
+        options = asdict(self)
+        with progress_bar("Reading") as progress:
+            recording = read_recording(*options.pop("paths"), progress=progress, **options)
+        for note in recording.notes:
+            typer.echo(f"note: {note}", err=True)
+        return recording
+
+
+def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
+    """Fill a command's first parameter, a `RecordingFiles`, from the command line."""
+    shared = inspect.signature(RecordingFiles).parameters
+    _, *own = inspect.signature(command, eval_str=True).parameters.values()
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        command(RecordingFiles(**{name: arguments.pop(name) for name in shared}), **arguments)
+
+    # Typer builds the command line from these two.
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run

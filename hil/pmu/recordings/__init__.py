@@ -1,0 +1,7 @@
+"""Recordings: users' files in, signals on one uniform time grid out; and the native CSV back."""
+
+from hil.pmu.recordings.reader import read_recording
+from hil.pmu.recordings.recording import Recording
+from hil.pmu.recordings.writer import RecordingWriter, write_recording
+
+__all__ = ["Recording", "RecordingWriter", "read_recording", "write_recording"]
