@@ -1,8 +1,26 @@
 """Short names for the array types that cross module boundaries."""
 
+from typing import Annotated, Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Bools = NDArray[np.bool_]
+
+
+class _StoredAsLists:
+    """Tells pydantic to read and write an array as nested lists."""
+
+    def __get_pydantic_core_schema__(self, source: object, handler: object) -> Any:
+        from pydantic_core import core_schema
+
+        return core_schema.no_info_plain_validator_function(
+            lambda lists: np.array(lists, dtype=float),
+            serialization=core_schema.plain_serializer_function_ser_schema(np.ndarray.tolist),
+        )
+
+
+Stored = Annotated[Floats, _StoredAsLists()]
+"""An array in a dataclass that is written to journals and gain files."""

@@ -1,0 +1,125 @@
+"""Everything that passes between the controller core and whatever drives it."""
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Literal, NamedTuple
+
+from hil.arrays import Floats
+from hil.design.law import Gains
+from hil.design.outcome import Baseline, Design
+from hil.identify.mode import ForcedOscillation, Mode
+
+Order = Literal["arm", "disarm", "reset"]
+
+
+class State(StrEnum):
+    SHADOW = "shadow"
+    PROBING = "probing"
+    ACTIVE = "active"
+    HOLDING = "holding"
+    TRIPPED = "tripped"
+
+
+class Link(NamedTuple):
+    """What the driver knows of one converter."""
+
+    fault: str | None = None
+    """Why it cannot be commanded now, as the end of a sentence: 'has not answered for 0.2 s'."""
+    lost_gains: bool = False
+    """It answers, but does not hold the gains last installed: it may have restarted."""
+    round_trip_s: float = 0.0
+
+
+class Command(NamedTuple):
+    """One frame's output. Converters in gains mode take the signals, the others the powers."""
+
+    time_s: float
+    live: bool
+    """False once a controller in shadow has come to rest: nothing is to be sent."""
+    level: float
+    speeds: Floats
+    angles: Floats
+    probe_pu: Floats
+    reactive_probe_pu: Floats
+    power_pu: Floats
+    """The whole law, probe and limits included."""
+    reactive_pu: Floats
+
+
+@dataclass(frozen=True)
+class GainUpdate:
+    """A request to put new gains into all converters, answered by `Controller.finish_update`."""
+
+    sequence: int
+    gains: Gains
+    activate_s: float
+    ramp_s: float
+
+
+@dataclass(frozen=True)
+class Event:
+    time_s: float
+    kind: Literal["state", "probe", "change", "design", "verify", "gains", "alarm"]
+    text: str
+
+
+@dataclass(frozen=True)
+class Verified:
+    """A law that was measured to work, and the grid it worked on. A restart is offered this."""
+
+    sites: tuple[str, ...]
+    converters: tuple[str, ...]
+    design: Design
+    baseline: Baseline
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The result of a job on the slow path. What the job did not look at stays empty."""
+
+    job: int
+    change: str | None = None
+    """How the grid differs from what the data began with."""
+    modes: list[Mode] | None = None
+    """The grid as it runs now, under the gains in force."""
+    open_modes: list[Mode] | None = None
+    """The grid without any gains. Only a probe reveals this."""
+    forced: list[ForcedOscillation] = field(default_factory=list)
+    verdict: Literal["holds", "short", "harmful"] | None = None
+    """On the gains in force, against the target and against having none."""
+    design: Design | None = None
+    refusal: str | None = None
+    """Why there is no design, though one was wanted."""
+    baseline: Baseline | None = None
+
+    def over(self, earlier: "Finding") -> "Finding":
+        """The modes as now known: this finding's, or else those that still hold from before."""
+        if self.change:
+            return self
+        if self.modes is None:
+            return earlier
+        return replace(self, open_modes=self.open_modes or earlier.open_modes)
+
+
+@dataclass(frozen=True)
+class Status:
+    """A snapshot for people."""
+
+    time_s: float
+    state: State
+    reason: str
+    activity: str
+    """What identification is doing."""
+    settled: bool
+    """No further probe or design is planned until the grid changes."""
+    level: float
+    power_pu: list[float]
+    wanted_pu: list[float]
+    """What the law asks for before level and limits: in shadow, what it would command."""
+    modes: list[Mode]
+    open_modes: list[Mode]
+    forced: list[ForcedOscillation]
+    design: Design | None
+    verified: bool
+    model_refresh_hz: float
+    """How often the single-lag state matrix is refreshed."""

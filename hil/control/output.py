@@ -1,0 +1,91 @@
+"""The law as it runs: gains kept in step with the converters, cross-faded, probed and limited."""
+
+import numpy as np
+
+from hil.arrays import Floats
+from hil.control.messages import GainUpdate
+from hil.control.probe import multisine
+from hil.control.settings import Setup
+from hil.design.law import Gains
+
+LEAD_S = 2.0
+"""From asking for an update to its instant: time to stage, read back, arm and confirm."""
+RETRY_S = 5.0
+PROBE_RAMP_S = 2.0
+
+
+class GainKeeper:
+    """Asks for updates until the converters hold the wanted gains, and mirrors their fade."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._reactive = setup.control.reactive
+        self.installed = Gains.zero(len(setup.converters), len(setup.sites))
+        self.pending: GainUpdate | None = None
+        self._old = self._new = self.installed.matrix(self._reactive)
+        self._fade = GainUpdate(0, self.installed, 0.0, 0.0)
+        self._sequence = 0
+        self._not_before_s = 0.0
+        # Converters may still hold gains from an earlier run.
+        self.unsure = True
+
+    def reconcile(self, wanted: Gains, ramp_s: float, time_s: float) -> GainUpdate | None:
+        if self.pending or time_s < self._not_before_s:
+            return None
+        if wanted is self.installed and not self.unsure:
+            return None
+        self._sequence += 1
+        ramp_s = 0.0 if self.unsure else ramp_s
+        self.pending = GainUpdate(self._sequence, wanted, np.ceil(time_s + LEAD_S).item(), ramp_s)
+        return self.pending
+
+    def finish(self, succeeded: bool, time_s: float) -> None:
+        update, self.pending = self.pending, None
+        assert update is not None
+        self._not_before_s = time_s + RETRY_S
+        if succeeded:
+            self.installed, self._fade, self.unsure = update.gains, update, False
+            self._old, self._new = self._new, update.gains.matrix(self._reactive)
+            self._not_before_s = update.activate_s + update.ramp_s
+
+    def in_force(self, gains: Gains, time_s: float) -> bool:
+        """Whether these gains are installed and their fade is over."""
+        return gains is self.installed and time_s >= self._fade.activate_s + self._fade.ramp_s
+
+    def matrix(self, time_s: float) -> Floats:
+        elapsed_s = time_s - self._fade.activate_s
+        if elapsed_s >= self._fade.ramp_s:
+            return self._new
+        if elapsed_s < 0:
+            return self._old
+        return self._old + (self._new - self._old) * (elapsed_s / self._fade.ramp_s)
+
+
+class OutputStage:
+    """Adds the probe and applies each converter's limits, as the firmware does."""
+
+    def __init__(self, setup: Setup) -> None:
+        repeats = setup.channels // len(setup.converters)
+        self._limits = np.tile([each.limit_pu for each in setup.converters], repeats)
+        rates = np.tile([each.rate_limit_pu_s for each in setup.converters], repeats)
+        self._strides = rates * setup.step_s
+        self._step_s = setup.step_s
+        # The probe's peaks, about 1.7 times its rms, leave half of each rating to the law.
+        size = np.minimum(setup.control.probe_rms_pu, 0.3 * self._limits)
+        self._wave = size * multisine(setup.channels, setup.frames_per_s)
+        self._envelope = 0.0
+        self._nothing = np.zeros(setup.channels)
+        self.probe = self.power = self._nothing
+        self.saturated_channel: int | None = None
+
+    def step(self, index: int, feedback: Floats, level: float, probing: bool) -> None:
+        change = self._step_s / PROBE_RAMP_S
+        self._envelope = min(1.0, max(0.0, self._envelope + (change if probing else -change)))
+        size = self._envelope * level
+        self.probe = size * self._wave[index % len(self._wave)] if size else self._nothing
+        wanted = level * feedback + self.probe
+        limited = np.minimum(np.maximum(wanted, -self._limits), self._limits)
+        clipped = limited != wanted
+        self.saturated_channel = int(clipped.argmax()) if clipped.any() else None
+        self.power = np.minimum(
+            np.maximum(limited, self.power - self._strides), self.power + self._strides
+        )

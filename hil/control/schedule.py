@@ -1,0 +1,51 @@
+"""What the core needs from a method: when to probe, when to think, and which gains to want."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from hil.control.history import History
+from hil.control.messages import Event, Finding, Verified
+from hil.control.settings import Setup
+from hil.design.law import Gains
+from hil.design.outcome import Design
+
+
+@dataclass(frozen=True)
+class Job(ABC):
+    """Slow work. It can be pickled, and is answered by `Controller.finish_job` or `fail_job`."""
+
+    number: int
+
+    @abstractmethod
+    def run(self) -> Finding: ...
+
+
+class Schedule(ABC):
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.no_gains = Gains.zero(len(setup.converters), len(setup.sites))
+        self.wanted = self.no_gains
+        self.ramp_s = 5.0
+        self.design: Design | None = None
+        """The evidence for the wanted gains."""
+        self.verified: Verified | None = None
+        """Set while the wanted gains are known to work."""
+        self.probing = False
+        self.settled = False
+        self.activity = "listening"
+
+    @abstractmethod
+    def tick(self, time_s: float, commanding: bool, in_force: bool) -> list[Event]:
+        """Called on every frame. `in_force`: the wanted gains act in full."""
+
+    @abstractmethod
+    def job(self, number: int, time_s: float, history: History) -> Job | None:
+        """Called on every frame on which no job is running."""
+
+    @abstractmethod
+    def digest(self, finding: Finding, time_s: float) -> list[Event]:
+        """Take the result of the last job."""
+
+    def adopt(self, design: Design | None) -> None:
+        self.design, self.verified = design, None
+        self.wanted = design.gains if design else self.no_gains

@@ -1,0 +1,72 @@
+"""What the controller is told about its rig. None of it is a model of the grid."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from hil.design.outcome import Goal
+
+
+class ControlSettings(BaseModel):
+    """The [control] table of a rig file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    armed: bool = Field(False, description="Command the converters from the start.")
+    method: Literal["multilag", "paper"] = Field("multilag", description="How to identify.")
+    target_damping: float = Field(
+        0.10, gt=0, le=0.3, description="The least damping ratio wanted over 0.1-2.5 Hz."
+    )
+    feedback: Literal["speeds_and_angles", "speeds"] = Field(
+        "speeds_and_angles", description="The signals that get a gain."
+    )
+    reactive: bool = Field(False, description="Also modulate reactive power, on speeds (K2).")
+    adapt: bool = Field(True, description="Identify again when the grid changes.")
+    listen_s: float = Field(
+        60.0, ge=10, le=600, description="How long to listen before the first probe."
+    )
+    probe_rms_pu: float = Field(0.1, gt=0, description="Size of each converter's probe.")
+    probe_round_s: float = Field(
+        600.0, ge=60, le=900, description="The longest stretch of probing."
+    )
+    max_extra_delay_s: float = Field(
+        0.08, gt=0, le=0.5, description="Withdraw when the loop is this much slower than usual."
+    )
+
+
+@dataclass(frozen=True)
+class ConverterLimits:
+    name: str
+    limit_pu: float
+    """The most that the controller may add to or take from the converter's steady power."""
+    rate_limit_pu_s: float
+
+
+@dataclass(frozen=True)
+class Setup:
+    sites: tuple[str, ...]
+    converters: tuple[ConverterLimits, ...]
+    frames_per_s: int
+    nominal_hz: float
+    control: ControlSettings
+
+    @property
+    def step_s(self) -> float:
+        return 1 / self.frames_per_s
+
+    @property
+    def channels(self) -> int:
+        """How many powers are commanded: p of each converter, and q if it is used."""
+        return len(self.converters) * (2 if self.control.reactive else 1)
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(
+            self.sites,
+            tuple(converter.name for converter in self.converters),
+            tuple(converter.limit_pu for converter in self.converters),
+            self.control.target_damping,
+            self.control.feedback == "speeds_and_angles",
+            self.control.reactive,
+        )

@@ -1,0 +1,1 @@
+"""From a record of a probing test to checked gains."""

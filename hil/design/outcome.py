@@ -1,0 +1,75 @@
+"""What a design is asked for, and what it gives."""
+
+from dataclasses import dataclass
+
+from hil.arrays import Stored
+from hil.design.law import Gains, StateSpace
+from hil.identify.mode import Mode
+
+
+class Refusal(Exception):
+    """The data cannot support a design. The message says why."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the gains must achieve, and with what."""
+
+    sites: tuple[str, ...]
+    converters: tuple[str, ...]
+    limits_pu: tuple[float, ...]
+    target_damping: float = 0.10
+    use_angles: bool = True
+    use_reactive: bool = False
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How far the identified loop is from instability. All converters are varied together."""
+
+    gain_factor: float
+    """The gains could be this many times larger. The search stops at 10."""
+    more_delay_s: float
+    less_delay_s: float
+    """The search for either stops at 0.5 s."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How strongly each converter moves one mode."""
+
+    frequency_hz: float
+    shares: dict[str, float]
+    """By converter, at its rating; the strongest is 1. All are 0 if none measurably moves it."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """Gains that passed every check, with the evidence."""
+
+    gains: Gains
+    modes: list[Mode]
+    """In closed loop, as the model predicts them."""
+    margins: Margins
+    reach: list[Reach]
+    power_rms_pu: dict[str, float]
+    """What each converter will spend on the grid's ambient swings."""
+    loop_delay_s: float | None
+    """From a command to its first trace in the signals, PMU filters included, if it shows."""
+    shortfall: str | None
+    """Why some mode stays under the target. None if the design is complete."""
+    model: StateSpace
+    """The reduced model, from commands to the filtered [speeds, angles]."""
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A fingerprint of the grid under a law, by which a change is noticed without probing."""
+
+    angles_rad: Stored
+    """Mean angle of each site relative to the others."""
+    lags: int
+    poles: Stored
+    """One row for each lightly damped pole z: Re z, Im z and its standard error."""
+    coordinates: Stored
+    """Real and imaginary rows that take the last `lags` samples to each pole's coordinate."""

@@ -1,0 +1,157 @@
+"""Least-squares regression of signals on their own past and on known inputs.
+
+    y[k] = A₁ y[k−1] + … + A_p y[k−p] + B₁ u[k−1] + … + B_q u[k−q] + e[k]
+
+One lag is exact only if every state is measured and the loads are white noise. Further lags stand
+in for what is not measured: exciters, stabilisers, machines without a PMU and the loads' memory.
+Every regressor lies in the past, so the fit is as valid in closed loop as in open loop.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from hil.arrays import Complexes, Floats
+from hil.kernel import StackedCovariance
+
+# Share of each regressor's variance added to it, so that duplicated signals stay solvable.
+RIDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The joint covariance of a sample y[k] and its regressors φ[k] over `count` samples."""
+
+    count: int
+    outputs: Floats
+    """Covariance of y with itself."""
+    cross: Floats
+    """Covariance of y with φ = [y[k−1], …, y[k−p], u[k−1], …, u[k−q]]."""
+    regressors: Floats
+    """Covariance of φ with itself."""
+
+
+def moments(outputs: Floats, inputs: Floats, lags: int, input_lags: int) -> Moments:
+    """Stream the rows through the kernel. No product pairs samples across a row with NaN."""
+    rows = np.hstack([outputs, inputs])
+    size, depth = rows.shape[1], max(lags, input_lags)
+    stacked = StackedCovariance(size, depth, max(len(rows), depth + 2))
+    stacked.extend(rows)
+    place = np.arange(size * (depth + 1)).reshape(depth + 1, size)
+    split = outputs.shape[1]
+    now = place[0, :split]
+    past = np.r_[place[1 : lags + 1, :split].ravel(), place[1 : input_lags + 1, split:].ravel()]
+    joint = stacked.matrix() if stacked.count > 1 else np.zeros((place.size, place.size))
+    return Moments(
+        stacked.count, joint[np.ix_(now, now)], joint[np.ix_(now, past)], joint[np.ix_(past, past)]
+    )
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The fit y[k] = Θ φ[k] + e[k]. The error of Θ has covariance `noise` ⊗ `spread`."""
+
+    step_s: float
+    lags: int
+    input_lags: int
+    count: int
+    coefficients: Floats
+    """Θ = [A₁ … A_p B₁ … B_q]."""
+    noise: Floats
+    """Covariance of e."""
+    spread: Floats
+    """(Σ φ φᵀ)⁻¹."""
+
+    @property
+    def outputs(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def inputs(self) -> int:
+        columns = self.coefficients.shape[1] - self.lags * self.outputs
+        return columns // self.input_lags if self.input_lags else 0
+
+    def transition(self, gain: Floats | None = None) -> Floats:
+        """The matrix that takes φ[k] to φ[k+1] when u[k] = gain · y[k]; by default u = 0."""
+        size, outputs, inputs = self.coefficients.shape[1], self.outputs, self.inputs
+        split = self.lags * outputs
+        matrix = np.zeros((size, size))
+        matrix[:outputs] = self.coefficients
+        matrix[outputs:split, : split - outputs] = np.eye(split - outputs)
+        if inputs:
+            matrix[split + inputs :, split:-inputs] = np.eye(size - split - inputs)
+        if gain is not None:
+            matrix[split : split + inputs] = gain @ self.coefficients
+        return matrix
+
+    @cached_property
+    def _roots(self) -> tuple[Floats, Floats]:
+        return np.linalg.cholesky(self.noise), np.linalg.cholesky(self.spread)
+
+    def draw_error(self, random: np.random.Generator) -> Floats:
+        """One error of Θ as large as the data leaves possible."""
+        noise_root, spread_root = self._roots
+        return noise_root @ random.standard_normal(self.coefficients.shape) @ spread_root.T
+
+
+def regress(sums: Moments, step_s: float, lags: int, input_lags: int) -> Regression:
+    """Solve the normal equations. There must be more samples than regressors."""
+    size = len(sums.regressors)
+    if sums.count <= size + len(sums.outputs):
+        raise ValueError(f"{sums.count} samples cannot fit {size} coefficients for each signal")
+    scale = np.sqrt(np.diag(sums.regressors))
+    scale[scale == 0] = 1.0
+    scales = np.outer(scale, scale)
+    factor = linalg.cho_factor(sums.regressors / scales + RIDGE * np.eye(size))
+    inverse = linalg.cho_solve(factor, np.eye(size)) / scales
+    coefficients = linalg.cho_solve(factor, (sums.cross / scale).T).T / scale
+    noise = (sums.outputs - coefficients @ sums.cross.T) * sums.count / (sums.count - size)
+    noise = (noise + noise.T) / 2 + RIDGE * np.diag(np.diag(sums.outputs))
+    spread = (inverse + inverse.T) / (2 * sums.count)
+    return Regression(step_s, lags, input_lags, sums.count, coefficients, noise, spread)
+
+
+@dataclass(frozen=True)
+class Poles:
+    """A regression's poles with Im ≥ 0, in continuous time, and how well the data fixes each."""
+
+    values: Complexes
+    damping_error: Floats
+    """Standard error of each damping ratio, to first order."""
+    shapes: Complexes
+    """Each pole's pattern in y, as a column."""
+
+    @property
+    def frequency_hz(self) -> Floats:
+        return self.values.imag / (2 * np.pi)
+
+    @property
+    def damping_ratio(self) -> Floats:
+        return -self.values.real / np.abs(self.values)
+
+
+def poles(fit: Regression, gain: Floats | None = None) -> Poles:
+    """The poles of the fit, in the loop u = gain · y if a gain is given.
+
+    An error ΔΘ moves the pole z with left and right eigenvectors w and v by wᵀ E ΔΘ v, where E
+    says how e enters φ. With λ = log(z) / step, the damping ratio moves by Re(c · Δz).
+    """
+    z, right = np.linalg.eig(fit.transition(gain))
+    left = np.linalg.pinv(right) if np.any(z == 0) else np.linalg.inv(right)
+    keep = (z.imag >= 0) & (np.abs(z) > 0.05)
+    z, right, left = z[keep].astype(complex), right[:, keep], left[keep]
+    entry = left[:, : fit.outputs]
+    if gain is not None:
+        split = fit.lags * fit.outputs
+        entry = entry + left[:, split : split + fit.inputs] @ gain
+    values = np.log(z) / fit.step_s
+    slope = 1j * values.imag * values.conj() / (np.abs(values) ** 3 * z * fit.step_s)
+    entry = entry * slope[:, None]
+    weighted, spread = entry @ fit.noise, fit.spread @ right
+    variance = (
+        np.sum(weighted * entry.conj(), axis=1) * np.sum(spread * right.conj(), axis=0)
+        + np.sum(weighted * entry, axis=1) * np.sum(spread * right, axis=0)
+    ).real / 2
+    return Poles(values, np.sqrt(np.abs(variance)), right[: fit.outputs].astype(complex))
