@@ -1,0 +1,133 @@
+"""How a case is run: its noise, PMUs, converters and events."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+from pydantic import NonNegativeFloat as NonNegative
+from pydantic import PositiveFloat as Positive
+
+from hil.plant.case import Converter, MachineModel, Table, require_unique
+
+MAX_LINK_DELAY_S = 5.0
+
+# Standard deviations in the order of a Measurement: relative, rad, relative, rad, Hz. A
+# transmission PMU in the field showed 3e-5, 4e-5, 1.1e-3, 1.1e-3 and 5e-5.
+_FIELD_NOISE = (1e-4, 1e-4, 1.2e-3, 1.2e-3, 2e-4)
+
+
+class _Event(Table):
+    at_s: NonNegative
+
+
+class LineOutage(_Event):
+    """Opens one circuit between two buses."""
+
+    kind: Literal["line_outage"] = "line_outage"
+    from_bus: int
+    to_bus: int
+
+
+class BusFault(_Event):
+    """A three-phase fault that clears with no change to the network."""
+
+    kind: Literal["bus_fault"] = "bus_fault"
+    bus: int
+    duration_s: Positive = 0.083
+    reactance_pu: float = Field(1e-4, ge=1e-6)
+
+
+class LoadStep(_Event):
+    """Changes the load at a bus by a share of its present size: 0.1 is 10 % more."""
+
+    kind: Literal["load_step"] = "load_step"
+    bus: int
+    share: float = Field(ge=-1)
+
+
+class GenerationStep(_Event):
+    """Changes a machine's power setpoint by a share of its present size."""
+
+    kind: Literal["generation_step"] = "generation_step"
+    machine: str
+    share: float = Field(ge=-1)
+
+
+class GeneratorTrip(_Event):
+    kind: Literal["generator_trip"] = "generator_trip"
+    machine: str
+
+
+class ForcedOscillation(_Event):
+    """A sine on a machine's turbine power, for `duration_s` or for good."""
+
+    kind: Literal["forced_oscillation"] = "forced_oscillation"
+    machine: str
+    frequency_hz: float = Field(gt=0, le=10)
+    amplitude_pu: Positive
+    duration_s: Positive | None = None
+
+
+Event = Annotated[
+    LineOutage | BusFault | LoadStep | GenerationStep | GeneratorTrip | ForcedOscillation,
+    Field(discriminator="kind"),
+]
+
+
+class LoadNoise(Table):
+    """Each load fluctuates on its own, with a standard deviation of `share` of its size."""
+
+    share: float = Field(0.01, ge=0, le=0.1)
+    correlation_s: NonNegative = 1.0
+    """Zero gives white noise, with `share` as the deviation of a 20 ms mean."""
+
+    def recurrence(self, tick_s: float) -> tuple[float, float]:
+        """(a, b) such that n' = a n + b N(0, 1), once a tick, is this noise."""
+        if self.correlation_s == 0:
+            return 0.0, self.share * math.sqrt(0.02 / tick_s)
+        memory = math.exp(-tick_s / self.correlation_s)
+        return memory, self.share * math.sqrt(1 - memory**2)
+
+
+class Pmus(Table):
+    kind: Literal["terminal", "rotor"] = "terminal"
+    machines: tuple[str, ...] | None = Field(None, min_length=1)
+    rate: int = Field(50, ge=10, le=120)
+    noise: float | None = Field(None, ge=0, le=100)
+    """A multiple of the noise of a real PMU. By default 1 for terminals and 0 for rotors."""
+    phasor_lag_s: float = Field(0.02, ge=0.002)
+    frequency_lag_s: float = Field(0.03, ge=0.002)
+
+    @property
+    def deviations(self) -> list[float]:
+        """The noise on each field of a `Measurement`."""
+        multiple = float(self.kind == "terminal") if self.noise is None else self.noise
+        return [multiple * deviation for deviation in _FIELD_NOISE]
+
+
+class Frequency(Table):
+    """System frequency: its nominal value, a standing offset, and its slow wander."""
+
+    nominal_hz: Literal[50, 60] | None = None
+    offset_hz: float = Field(0.0, ge=-2, le=2)
+    wander_hz: float | None = Field(None, ge=0, le=0.5)
+    """The deviation of the regulation's aim. By default 0.025, or 0 if the loads are still."""
+
+
+class Settings(Table):
+    """Whatever is left as None comes from the case."""
+
+    machine_model: MachineModel | None = None
+    stabilisers: bool = True
+    converters: tuple[Converter, ...] | None = Field(None, max_length=64)
+    link_delay_s: float = Field(0.0, ge=0, le=MAX_LINK_DELAY_S)
+    loads: LoadNoise = LoadNoise()
+    pmus: Pmus = Pmus()
+    frequency: Frequency = Frequency()
+    events: tuple[Event, ...] = ()
+
+    @model_validator(mode="after")
+    def _names_are_unique(self) -> Self:
+        require_unique("converter", [converter.name for converter in self.converters or ()])
+        require_unique("PMU machine", list(self.pmus.machines or ()))
+        return self
