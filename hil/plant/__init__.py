@@ -1,6 +1,6 @@
 """Simulated grids to run the controller against, and their true modes to score it by."""
 
-from hil.plant.case import Case, Converter
+from hil.plant.case import Case, Converter, Sexs
 from hil.plant.emulator import Emulator
 from hil.plant.interface import DivergedError, Measurement, Plant
 from hil.plant.linear import Linear
@@ -40,6 +40,7 @@ __all__ = [
     "Plant",
     "Pmus",
     "Settings",
+    "Sexs",
     "closed_loop_modes",
     "load_case",
     "open_loop_modes",

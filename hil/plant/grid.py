@@ -109,8 +109,7 @@ class Grid:
         c.phasor_lag_s, c.frequency_lag_s = pmus.phasor_lag_s, pmus.frequency_lag_s
         c.pmu_noise = pmus.deviations
         for row, machine in enumerate(self.case.machines):
-            machine = machine.reduced_to(settings.machine_model or machine.model)
-            c.machines[row] = machine_record(machine, self.case.base_mva, settings.stabilisers)
+            c.machines[row] = machine_record(settings.applied_to(machine), self.case.base_mva)
         for row, converter in enumerate(self.converters):
             c.converters[row] = converter.model_dump(exclude={"bus", "name"})
 

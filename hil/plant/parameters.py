@@ -18,7 +18,7 @@ _DUMMY_COIL_S = 0.03
 _LEAST_LOOP_LAG_S = 0.01
 
 
-def machine_record(machine: Machine, base_mva: float, stabilisers: bool) -> dict[str, Any]:
+def machine_record(machine: Machine, base_mva: float) -> dict[str, Any]:
     """The fields of a `plant_machine`, all but its setpoints."""
     keys = {"h", "d", "ra", "xl", "xd", "xd1", "xq", "xq1", "td01", "td02", "tq01", "tq02"}
     record = machine.model_dump(include=keys, exclude_none=True)
@@ -33,7 +33,7 @@ def machine_record(machine: Machine, base_mva: float, stabilisers: bool) -> dict
             record["exciter"] = _exciter_record(machine.exciter)
     except ValueError as error:
         raise InputError(f"machine {machine.name}: {error}") from error
-    if machine.stabiliser and stabilisers:
+    if machine.stabiliser:
         record["stabiliser"] = machine.stabiliser.model_dump()
     if machine.governor:
         record["governor"] = machine.governor.model_dump()

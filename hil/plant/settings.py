@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from pydantic import NonNegativeFloat as NonNegative
 from pydantic import PositiveFloat as Positive
 
-from hil.plant.case import Converter, MachineModel, Table, require_unique
+from hil.plant.case import Converter, Exciter, Machine, MachineModel, Table, require_unique
 
 MAX_LINK_DELAY_S = 5.0
 
@@ -118,6 +118,8 @@ class Settings(Table):
     """Whatever is left as None comes from the case."""
 
     machine_model: MachineModel | None = None
+    exciter: Exciter | None = None
+    """Takes the place of every exciter in the case."""
     stabilisers: bool = True
     converters: tuple[Converter, ...] | None = Field(None, max_length=64)
     link_delay_s: float = Field(0.0, ge=0, le=MAX_LINK_DELAY_S)
@@ -131,3 +133,11 @@ class Settings(Table):
         require_unique("converter", [converter.name for converter in self.converters or ()])
         require_unique("PMU machine", list(self.pmus.machines or ()))
         return self
+
+    def applied_to(self, machine: Machine) -> Machine:
+        """The machine with the model and controls that these settings ask for."""
+        controls = {
+            "exciter": machine.exciter and (self.exciter or machine.exciter),
+            "stabiliser": machine.stabiliser if self.stabilisers else None,
+        }
+        return machine.reduced_to(self.machine_model or machine.model).model_copy(update=controls)
