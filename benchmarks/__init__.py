@@ -1,0 +1,1 @@
+"""Speed beside the usual tools, as ratios from one run: `python -m benchmarks`."""

@@ -1,0 +1,202 @@
+/* The operations of dense.h, written once. dense.c includes this file for each instruction
+ * set, with these defined:
+ *
+ *   SET           its name
+ *   TARGET        the attribute that lets the compiler use it
+ *   LANES         doubles in a vector
+ *   TILE_VECTORS  vectors across the tile of a product that is held in registers
+ */
+#define VECTOR NAMED(vector)
+#define BITS NAMED(bits)
+#define AT(address) (((NAMED(place) *)(address))->vector)
+#define INLINE TARGET static inline __attribute__((always_inline))
+
+typedef double VECTOR __attribute__((vector_size(8 * LANES)));
+typedef int64_t BITS __attribute__((vector_size(8 * LANES)));
+typedef struct __attribute__((packed, may_alias)) {
+    VECTOR vector;
+} NAMED(place); /* a vector at any address in an array of doubles */
+
+/* `rows` and `vectors` are constants at each call, so the loops unroll and `sum` is registers. */
+INLINE void NAMED(tile)(hk_update update, size_t rows, size_t vectors, size_t depth,
+                        size_t stride, hk_factor left, const double *right, double *out) {
+    const double sign = update == HK_SUBTRACT ? -1.0 : 1.0;
+    VECTOR sum[TILE_ROWS][TILE_VECTORS];
+    UNROLLED for (size_t i = 0; i < rows; i++)
+        UNROLLED for (size_t j = 0; j < vectors; j++)
+            sum[i][j] = update == HK_SET ? (VECTOR){0} : sign * AT(out + i * stride + j * LANES);
+    for (size_t k = 0; k < depth; k++, left.at += left.column_step, right += stride)
+        UNROLLED for (size_t i = 0; i < rows; i++)
+            UNROLLED for (size_t j = 0; j < vectors; j++)
+                sum[i][j] += left.at[i * left.row_step] * AT(right + j * LANES);
+    UNROLLED for (size_t i = 0; i < rows; i++)
+        UNROLLED for (size_t j = 0; j < vectors; j++)
+            AT(out + i * stride + j * LANES) = sign * sum[i][j];
+}
+
+INLINE void NAMED(strip)(hk_update update, size_t rows, size_t vectors, size_t depth,
+                         size_t stride, hk_factor left, const double *right, double *out) {
+    for (; rows >= TILE_ROWS; rows -= TILE_ROWS) {
+        NAMED(tile)(update, TILE_ROWS, vectors, depth, stride, left, right, out);
+        left.at += TILE_ROWS * left.row_step;
+        out += TILE_ROWS * stride;
+    }
+    for (; rows > 0; rows--, left.at += left.row_step, out += stride)
+        NAMED(tile)(update, 1, vectors, depth, stride, left, right, out);
+}
+
+TARGET static void NAMED(multiply)(hk_update update, size_t rows, size_t depth, size_t width,
+                                   size_t stride, const hk_factor *left, const double *right,
+                                   double *out) {
+    for (size_t k = 0; k < depth; k += CACHED_DEPTH) {
+        const size_t part = hk_min(CACHED_DEPTH, depth - k);
+        const hk_factor slab = {left->at + k * left->column_step, left->row_step,
+                                left->column_step};
+        const double *from = right + k * stride;
+        size_t j = 0;
+        for (; j + TILE_VECTORS * LANES <= width; j += TILE_VECTORS * LANES)
+            NAMED(strip)(update, rows, TILE_VECTORS, part, stride, slab, from + j, out + j);
+        for (; j + 2 * LANES <= width; j += 2 * LANES)
+            NAMED(strip)(update, rows, 2, part, stride, slab, from + j, out + j);
+        if (j < width) NAMED(strip)(update, rows, 1, part, stride, slab, from + j, out + j);
+        if (update == HK_SET) update = HK_ADD;
+    }
+}
+
+TARGET static void NAMED(scale)(size_t count, double weight, const double *in,
+                                const double *addend, double *out) {
+    if (addend)
+        for (size_t j = 0; j < count; j += LANES)
+            AT(out + j) = weight * AT(in + j) + AT(addend + j);
+    else
+        for (size_t j = 0; j < count; j += LANES) AT(out + j) = weight * AT(in + j);
+}
+
+TARGET static void NAMED(centre)(size_t count, const double *sample, const double *origin,
+                                 double *centred, double *total) {
+    for (size_t j = 0; j < count; j += LANES) {
+        const VECTOR difference = AT(sample + j) - AT(origin + j);
+        AT(centred + j) = difference;
+        AT(total + j) += difference;
+    }
+}
+
+INLINE VECTOR NAMED(absolute)(const double *address) {
+    return (VECTOR)((BITS)AT(address) & INT64_MAX);
+}
+
+TARGET static void NAMED(absolute_sums)(size_t size, const double *matrix, double *row_sums,
+                                        double *column_sums) {
+    const size_t stride = hk_stride(size);
+    for (size_t j = 0; j < stride; j += LANES) {
+        VECTOR sum = {0};
+        for (size_t i = 0; i < size; i++) sum += NAMED(absolute)(matrix + i * stride + j);
+        AT(column_sums + j) = sum;
+    }
+    for (size_t i = 0; row_sums && i < size; i++) {
+        VECTOR sum = {0};
+        for (size_t j = 0; j < stride; j += LANES) sum += NAMED(absolute)(matrix + i * stride + j);
+        double total = 0;
+        UNROLLED for (size_t lane = 0; lane < LANES; lane++) total += sum[lane];
+        row_sums[i] = total;
+    }
+}
+
+INLINE void NAMED(swap)(size_t count, double *one, double *other) {
+    for (size_t j = 0; j < count; j += LANES) {
+        const VECTOR kept = AT(one + j);
+        AT(one + j) = AT(other + j);
+        AT(other + j) = kept;
+    }
+}
+
+/* One step of elimination within a panel of HK_LINE columns, on the `rows` under `pivot_row`.
+ * Each multiplier takes the place of the entry it removes. */
+INLINE void NAMED(eliminate)(size_t rows, size_t stride, size_t column, double *pivot_row) {
+    const double reciprocal = 1 / pivot_row[column];
+    VECTOR kept[HK_LINE / LANES], removed[HK_LINE / LANES];
+    UNROLLED for (size_t v = 0; v < HK_LINE / LANES; v++) {
+        const VECTOR place = AT(PLACES + v * LANES) - (double)column;
+        kept[v] = (VECTOR)(place != 0);
+        removed[v] = (VECTOR)(((BITS)AT(pivot_row + v * LANES) & (BITS)(place > 0)) |
+                              ((BITS)((VECTOR){0} - 1) & (BITS)(place == 0)));
+    }
+    for (double *row = pivot_row + stride; rows > 0; rows--, row += stride) {
+        const double multiplier = row[column] * reciprocal;
+        UNROLLED for (size_t v = 0; v < HK_LINE / LANES; v++)
+            AT(row + v * LANES) =
+                (VECTOR)((BITS)AT(row + v * LANES) & (BITS)kept[v]) - multiplier * removed[v];
+    }
+}
+
+/* target[rows from `row`] -= matrix[those rows, `depth` columns from `inner`] target[from `inner`] */
+INLINE void NAMED(reduce)(size_t stride, const double *matrix, size_t row, size_t rows,
+                          size_t inner, size_t depth, size_t width, double *target) {
+    const hk_factor left = {matrix + row * stride + inner, stride, 1};
+    NAMED(multiply)(HK_SUBTRACT, rows, depth, width, stride, &left, target + inner * stride,
+                    target + row * stride);
+}
+
+TARGET static int NAMED(factorise)(size_t size, double *matrix, double *right) {
+    const size_t stride = hk_stride(size);
+    int sign = 1;
+    for (size_t panel = 0; panel < size; panel += HK_LINE) {
+        const size_t end = hk_min(panel + HK_LINE, size);
+        for (size_t j = panel; j < end; j++) {
+            const size_t pivot = pivot_row(size, matrix, j);
+            if (pivot != j) {
+                NAMED(swap)(stride, matrix + j * stride, matrix + pivot * stride);
+                NAMED(swap)(stride, right + j * stride, right + pivot * stride);
+                sign = -sign;
+            }
+            if (matrix[j * stride + j] == 0) return 0;
+            if (matrix[j * stride + j] < 0) sign = -sign;
+            NAMED(eliminate)(size - j - 1, stride, j - panel, matrix + j * stride + panel);
+        }
+        if (end == size) break;
+        for (size_t i = panel + 1; i < end; i++)
+            NAMED(reduce)(stride, matrix, i, 1, panel, i - panel, stride - end, matrix + end);
+        NAMED(reduce)(stride, matrix, end, size - end, panel, HK_LINE, stride - end, matrix + end);
+    }
+    return sign;
+}
+
+TARGET static int NAMED(solve)(size_t size, double *matrix, double *right) {
+    const size_t stride = hk_stride(size);
+    const int sign = NAMED(factorise)(size, matrix, right);
+    if (sign == 0) return 0;
+    for (size_t panel = 0; panel < size; panel += HK_LINE) {
+        const size_t end = hk_min(panel + HK_LINE, size);
+        NAMED(reduce)(stride, matrix, panel, end - panel, 0, panel, stride, right);
+        for (size_t i = panel + 1; i < end; i++)
+            NAMED(reduce)(stride, matrix, i, 1, panel, i - panel, stride, right);
+    }
+    for (size_t next = stride; next > 0; next -= HK_LINE) {
+        const size_t panel = next - HK_LINE, end = hk_min(next, size);
+        NAMED(reduce)(stride, matrix, panel, end - panel, end, size - end, stride, right);
+        for (size_t i = end; i-- > panel;) {
+            double *row = right + i * stride;
+            NAMED(reduce)(stride, matrix, i, 1, i + 1, end - i - 1, stride, right);
+            NAMED(scale)(stride, 1 / matrix[i * stride + i], row, NULL, row);
+        }
+    }
+    return sign;
+}
+
+static const hk_operations NAMED(operations) = {
+    .name = QUOTED(SET),
+    .multiply = NAMED(multiply),
+    .solve = NAMED(solve),
+    .absolute_sums = NAMED(absolute_sums),
+    .scale = NAMED(scale),
+    .centre = NAMED(centre),
+};
+
+#undef VECTOR
+#undef BITS
+#undef AT
+#undef INLINE
+#undef SET
+#undef TARGET
+#undef LANES
+#undef TILE_VECTORS

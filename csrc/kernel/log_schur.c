@@ -1,0 +1,163 @@
+/* The logarithm of a difficult matrix: A = Q T Q', and log A = 2^s Q log(T^(1/2^s)) Q'.
+ *
+ * The square roots of T are the recursive ones of Deadman, Higham and Ralha (2013). The diagonal
+ * blocks of the result come from the eigenvalues directly, as Al-Mohy and Higham (2012) advise.
+ * T is stored by columns, for LAPACK. A 2 x 2 block [a b; c a] has eigenvalues a +- i sqrt(-b c).
+ */
+#include <float.h>
+#include <math.h>
+
+#include "logm.h"
+
+typedef void dgees_function(const char *vectors, const char *sort, void *select, const int *size,
+                            double *matrix, const int *stride, int *selected, double *real,
+                            double *imaginary, double *basis, const int *basis_stride,
+                            double *work, const int *work_size, int *flags, int *info);
+typedef void dtrsyl_function(const char *transpose_a, const char *transpose_b, const int *sign,
+                             const int *rows, const int *columns, const double *a,
+                             const int *a_stride, const double *b, const int *b_stride, double *c,
+                             const int *c_stride, double *scale, int *info);
+
+static dgees_function *dgees;
+static dtrsyl_function *dtrsyl;
+
+enum { MOST_ROOTS = 64 };
+
+void hk_use_lapack(void *dgees_address, void *dtrsyl_address) {
+    dgees = (dgees_function *)dgees_address;
+    dtrsyl = (dtrsyl_function *)dtrsyl_address;
+}
+
+static double imaginary_part(const double *block, size_t stride) {
+    return sqrt(fabs(block[1])) * sqrt(fabs(block[stride]));
+}
+
+static void root_of_pair(double *block, size_t stride) {
+    const double real = block[0], imaginary = imaginary_part(block, stride);
+    const double larger_part = sqrt(hypot(real, imaginary) / 2 + fabs(real) / 2);
+    const double real_of_root = real >= 0 ? larger_part : imaginary / (2 * larger_part);
+    block[0] = block[stride + 1] = real_of_root;
+    block[1] /= 2 * real_of_root;
+    block[stride] /= 2 * real_of_root;
+}
+
+/* [T11 T12; 0 T22] has the root [U11 U12; 0 U22] with U11 U12 + U12 U22 = T12. */
+static bool triangular_root(int size, double *triangle, int stride) {
+    if (size == 1) {
+        triangle[0] = sqrt(triangle[0]);
+        return true;
+    }
+    if (size == 2 && triangle[1] != 0) {
+        root_of_pair(triangle, (size_t)stride);
+        return true;
+    }
+    int upper = size / 2;
+    if (triangle[(upper - 1) * stride + upper] != 0) upper++; /* do not cut a 2 x 2 block */
+    const int lower = size - upper, plus = 1;
+    double *corner = triangle + upper * stride, *rest = corner + upper, scale;
+    if (!triangular_root(upper, triangle, stride) || !triangular_root(lower, rest, stride))
+        return false;
+    int perturbed;
+    dtrsyl("N", "N", &plus, &upper, &lower, triangle, &stride, rest, &stride, corner, &stride,
+           &scale, &perturbed);
+    for (int j = 0; perturbed && j < lower; j++)
+        for (int i = 0; i < upper; i++)
+            if (corner[j * stride + i] != 0) return false; /* it solved some other equation */
+    return scale == 1;
+}
+
+static bool on_diagonal(size_t size, const double *matrix, double value) {
+    for (size_t i = 0; i < size; i++)
+        if (matrix[i * (hk_stride(size) + 1)] == value) return true;
+    return false;
+}
+
+/* Whether a change of the size of rounding could put an eigenvalue at or left of zero.
+ * An eigenvalue that stood alone on the diagonal is exact, however small. */
+static bool touches_negative_axis(size_t size, const double *matrix, const double *triangle,
+                                  double rounding) {
+    const size_t stride = hk_stride(size);
+    for (size_t i = 0; i < size; i++) {
+        const double *block = triangle + i * (stride + 1), real = block[0];
+        if (i + 1 < size && block[1] != 0) {
+            if (real <= rounding && fmin(fabs(block[1]), fabs(block[stride])) <= rounding)
+                return true;
+            i++;
+        } else if (real <= 0 || (real <= rounding && !on_diagonal(size, matrix, real))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/* Rounding can split a defective negative eigenvalue into pairs well off the axis. They give
+ * themselves away by a square root so large that squaring it would cancel every digit. */
+static bool hides_negative_eigenvalue(size_t size, const double *triangle, double norm,
+                                      double root_norm) {
+    if (DBL_EPSILON * root_norm * root_norm < norm) return false;
+    for (size_t i = 0; i < size; i++)
+        if (triangle[i * (hk_stride(size) + 1)] < 0) return true;
+    return false;
+}
+
+/* `logarithm` is stored by rows. */
+static void set_diagonal_blocks(size_t size, const double *triangle, double *logarithm) {
+    const size_t stride = hk_stride(size);
+    for (size_t i = 0; i < size; i++) {
+        const double *block = triangle + i * (stride + 1);
+        double *out = logarithm + i * (stride + 1);
+        if (i + 1 < size && block[1] != 0) {
+            const double imaginary = imaginary_part(block, stride);
+            const double angle = atan2(imaginary, block[0]);
+            out[0] = out[stride + 1] = log(hypot(block[0], imaginary));
+            out[1] = block[stride] / imaginary * angle;
+            out[stride] = block[1] / imaginary * angle;
+            i++;
+        } else {
+            out[0] = log(block[0]);
+        }
+    }
+}
+
+static bool decompose(hk_scratch scratch, double *triangle, double *basis) {
+    const int size = (int)scratch.size, stride = (int)hk_stride(scratch.size);
+    const int work_size = (HK_SCRATCH_ROWS - 2) * stride;
+    double *real = scratch.rows, *imaginary = real + stride, *work = imaginary + stride;
+    int selected, info;
+    hk_identity(scratch.size, basis); /* for the padding, which LAPACK leaves alone */
+    dgees("V", "N", NULL, &size, triangle, &stride, &selected, real, imaginary, basis, &stride,
+          work, &work_size, NULL, &info);
+    return info == 0;
+}
+
+hk_status hk_log_schur(hk_scratch scratch, const double *matrix, double *out) {
+    const size_t size = scratch.size, stride = hk_stride(size);
+    double *triangle = hk_matrix(scratch, HK_SERIES_MATRICES), *basis = triangle + hk_area(size);
+    double *root = basis + hk_area(size);
+    hk_transpose(size, matrix, triangle);
+    if (!decompose(scratch, triangle, basis)) return HK_OUT_OF_RANGE;
+    const double norm = hk_norm(size, matrix, scratch.rows);
+    if (touches_negative_axis(size, matrix, triangle, 4 * DBL_EPSILON * norm))
+        return HK_NO_REAL_LOG;
+
+    /* Solving with a triangle is accurate whatever its condition, so growth needs no limit. */
+    int roots = 0;
+    hk_copy(size, triangle, root);
+    hk_transpose(size, root, out);
+    while (!hk_log_series(scratch, out, INFINITY, out)) {
+        const bool found = triangular_root((int)size, root, (int)stride);
+        if (roots == 0 &&
+            hides_negative_eigenvalue(size, triangle, norm, hk_norm(size, root, scratch.rows)))
+            return HK_NO_REAL_LOG;
+        if (!found || ++roots > MOST_ROOTS) return HK_OUT_OF_RANGE;
+        hk_transpose(size, root, out);
+    }
+    hk_dense->scale(hk_area(size), ldexp(1, roots), out, NULL, out);
+    set_diagonal_blocks(size, triangle, out);
+
+    /* Read by rows, `basis` is Q'. */
+    hk_product(HK_SET, size, out, basis, root);
+    hk_dense->multiply(HK_SET, size, size, stride, stride, &(hk_factor){basis, 1, stride}, root,
+                       out);
+    return HK_OK;
+}
