@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from hil import __version__
+from hil.cli import modes
 from hil.cli.output import Exit
 from hil.errors import InputError
 
@@ -16,6 +17,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(modes.modes)
 
 
 def _print_version(wanted: bool) -> None:

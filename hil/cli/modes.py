@@ -1,0 +1,91 @@
+"""hil modes: the oscillation modes of a recording."""
+
+from typing import TYPE_CHECKING
+
+from hil.cli.output import JsonFlag, print_json
+from hil.cli.reading import RecordingFiles, reads_recordings
+
+if TYPE_CHECKING:
+    from hil.identify.meter import ModeReading
+
+# Sites that swing less than this share of the largest are not named in the table.
+LEAST_NAMED_SWING = 0.3
+MOST_NAMED_SITES = 3
+UNITS = {"delta": "rad", "vang": "rad", "iang": "rad", "omega": "pu", "freq": "Hz"}
+
+
+@reads_recordings
+def modes(files: RecordingFiles, as_json: JsonFlag = False) -> None:
+    """Measure the modes of a recording, and name its forced oscillations.
+
+    Each mode between 0.1 and 2.5 Hz comes with its frequency, its damping with a 95 % interval,
+    and its shape. Ten minutes of ordinary operation is enough; gaps and events are left out.
+
+    \b
+    Example:
+      hil modes substation.csv
+      hil modes north.csv south.csv --json
+    """
+    from hil.identify.meter import measure_modes
+
+    recording = files.read()
+    reading = measure_modes(recording.step_s, recording.columns)
+    if as_json:
+        print_json(reading.as_json())
+    else:
+        _print_tables(reading)
+
+
+def _print_tables(reading: "ModeReading") -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    console = Console(markup=False, emoji=False, highlight=False)
+
+    def show(figures: list[str], words: str, rows: list[list[str]]) -> None:
+        columns = [Column(name, justify="right", no_wrap=True) for name in figures]
+        table = Table(*columns, Column(words, overflow="fold"), box=None, pad_edge=False)
+        for row in rows:
+            table.add_row(*row)
+        if rows:
+            console.print(table, "")
+
+    show(
+        ["Mode", "Damping", "95 % interval"],
+        "Shape",
+        [
+            [
+                f"{mode.frequency_hz:.3f} Hz",
+                f"{100 * mode.damping_ratio:.1f} %",
+                "{:.1f} to {:4.1f} %".format(*(100 * end for end in mode.damping_interval)),
+                _who_swings(mode.shape),
+            ]
+            for mode in reading.modes
+        ],
+    )
+    show(
+        ["Forced", "Amplitude"],
+        "Strongest at",
+        [
+            [
+                f"{line.frequency_hz:.3f} Hz",
+                f"{line.amplitude:.3g} {UNITS.get(line.strongest_at.rpartition('.')[2], '')}",
+                line.strongest_at,
+            ]
+            for line in reading.forced
+        ],
+    )
+    for note in reading.notes:
+        console.print(note)
+
+
+def _who_swings(shape: dict[str, complex]) -> str:
+    """The sites that swing most, on each side: 'G1, G2 against G3'."""
+    named = [site for site in shape if abs(shape[site]) >= LEAST_NAMED_SWING]
+    named.sort(key=lambda site: -abs(shape[site]))
+    sides = []
+    for leads in (True, False):
+        side = [site for site in named if (shape[site].real >= 0) == leads]
+        more = f" +{len(side) - MOST_NAMED_SITES}" if side[MOST_NAMED_SITES:] else ""
+        sides.append(", ".join(side[:MOST_NAMED_SITES]) + more)
+    return " against ".join(filter(None, sides))

@@ -1,0 +1,54 @@
+"""Which signals the fit uses, and how many signals become few."""
+
+import numpy as np
+from scipy import signal as filters
+
+from hil.arrays import Bools, Floats
+from hil.identify.meter.signals import Signal, unbroken
+
+MOST_CHANNELS = 20
+ROWS_PER_CHANNEL = 75
+# About the length of the stretches that the fit needs whole.
+STRETCH_ROWS = 50
+
+
+def choose_channels(signals: list[Signal], known: Bools) -> tuple[list[int], list[str]]:
+    """The places of the signals to fit, and a note on any left out for their gaps.
+
+    The fit needs all its signals at once, so one with long gaps costs the others their data. Few
+    sites give all their quantities; many give one each.
+    """
+    whole = np.array([unbroken(column, STRETCH_ROWS) for column in known.T])
+    order = np.argsort(-whole.sum(axis=1), kind="stable")
+    shared = np.logical_and.accumulate(whole[order]).sum(axis=1)
+    # Twice the signals are taken to be worth 40 % more data.
+    count = int(np.argmax(shared * np.sqrt(np.arange(1, len(order) + 1)))) + 1
+    kept = sorted(order[:count].tolist())
+    left_out = [signals[place].column for place in sorted(order[count:])]
+    notes = []
+    if left_out:
+        more = f" and {len(left_out) - 8} more" if left_out[8:] else ""
+        notes.append(f"Left out of the fit for gaps or spikes: {', '.join(left_out[:8])}{more}.")
+    if len(kept) > _room(int(shared[count - 1])):
+        first: dict[str, int] = {}
+        for place in kept:
+            first.setdefault(signals[place].site, place)
+        kept = list(first.values())
+    return kept, notes
+
+
+def _room(rows: int) -> int:
+    return min(MOST_CHANNELS, max(5, rows // ROWS_PER_CHANNEL))
+
+
+def condense(signals: Floats) -> Floats:
+    """Principal components, ranked by what they hold in the band of the modes, of unit size."""
+    known = np.isfinite(signals).all(axis=1)
+    centred = signals - signals[known].mean(axis=0)
+    # At about 10 samples/s this passes 0.2 to 1.5 Hz.
+    in_band = filters.lfilter([1, 1, -1, -1], [1, -0.8], np.nan_to_num(centred), axis=0)[known]
+    scale = np.maximum(in_band.std(axis=0), 1e-300)
+    energy, mixes = np.linalg.eigh((in_band / scale).T @ (in_band / scale))
+    kept = np.flatnonzero(energy > 1e-9 * energy[-1])[-_room(int(known.sum())) :]
+    components = centred / scale @ mixes[:, kept]
+    return components / components[known].std(axis=0)

@@ -1,0 +1,162 @@
+"""The mode meter's steps, in order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from hil.arrays import Bools, Floats
+from hil.errors import InputError
+from hil.identify.meter.channels import choose_channels, condense
+from hil.identify.meter.events import find_events
+from hil.identify.meter.forced import name_forced
+from hil.identify.meter.lines import find_lines, remove_lines
+from hil.identify.meter.signals import (
+    QUANTITIES,
+    SPEED_UNITS,
+    Signal,
+    measured_signals,
+    probe_signals,
+    runs,
+    thin,
+)
+from hil.identify.meter.spectrum import Spectra, welch
+from hil.identify.meter.subspace import Pole, Windows, find_poles
+from hil.identify.mode import ForcedOscillation, Mode
+
+BAND_HZ = (0.1, 2.5)
+WORKING_RATE_HZ = 10.0
+LOWEST_RATE_HZ = 5.0
+SHORTEST_S = 40.0
+MOST_DAMPING = 0.3
+LEAST_SIGNIFICANCE = 1.2
+INTERVAL_ERRORS = 1.96
+
+
+@dataclass(frozen=True)
+class ModeReading:
+    modes: list[Mode]
+    """By rising frequency."""
+    forced: list[ForcedOscillation]
+    spectra: Spectra
+    """Of each site's leading column, with events left out and forced oscillations left in."""
+    notes: list[str]
+    """What was left out and why, as sentences for the user."""
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "modes": [mode.as_json() for mode in self.modes],
+            "forced": [line.as_json() for line in self.forced],
+            "notes": self.notes,
+        }
+
+
+def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
+    """Measure the modes in columns named SITE.QUANTITY, sampled every `step_s`, NaN in gaps.
+
+    Columns named SITE.probe are known inputs, and must not depend on the measurements.
+    Raises InputError if the data is too short, too slow or holds no signal.
+    """
+    signals = _checked_signals(step_s, columns)
+    factor = max(1, int(1.05 / (step_s * WORKING_RATE_HZ)))
+    slow_step_s = step_s * factor
+    slow = np.column_stack([thin(signal.values, factor) for signal in signals])
+    probes = [thin(probe, factor) for probe in probe_signals(step_s, columns)]
+    inputs = np.array([probe / np.nanstd(probe) for probe in probes]).reshape(-1, len(slow)).T
+
+    events = find_events(slow_step_s, slow)
+    slow[events] = np.nan
+    chosen, notes = choose_channels(signals, np.isfinite(slow))
+    slow[events[:, chosen].any(axis=1)] = np.nan
+    notes += _event_notes(slow_step_s, events[:, chosen].any(axis=1))
+    _require_enough(slow_step_s * np.isfinite(slow[:, chosen]).all(axis=1).sum())
+
+    channels = condense(slow[:, chosen])
+    lines = find_lines(slow_step_s, channels, inputs)
+    windows = Windows(remove_lines(channels, lines), inputs)
+    _require_enough(slow_step_s * len(windows.rows))
+    if windows.freedom < 3 * windows.terms:
+        raise InputError("the recording is too short for this many probe columns")
+    poles = [pole for pole in find_poles(slow_step_s, windows, BAND_HZ) if _is_mode(pole)]
+
+    calm = ~np.repeat(events[:, chosen].any(axis=1)[:, None] | events, factor, axis=0)
+    spectra = [
+        welch(step_s, np.where(calm[: len(signal.values), k], signal.values, np.nan))
+        for k, signal in enumerate(signals)
+    ]
+    forced, forced_notes = name_forced(signals, spectra, slow, lines, step_s, factor, BAND_HZ[1])
+    leading = _leading(signals)
+    swings = remove_lines(slow[:, leading], lines)
+    modes = [_mode(pole, [signals[k] for k in leading], swings) for pole in poles]
+    if not modes:
+        notes.append("No mode stands out of the noise. A longer recording may show some.")
+    density = {signals[k].column: spectra[k].density for k in leading}
+    return ModeReading(
+        modes, forced, Spectra(spectra[0].frequency_hz, density), notes + forced_notes
+    )
+
+
+def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signal]:
+    if not 0 < step_s <= 1.001 / LOWEST_RATE_HZ:
+        raise InputError(
+            f"samples are {step_s:g} s apart; modes need {LOWEST_RATE_HZ:g} samples/s or more"
+        )
+    lengths = {len(column) for column in columns.values()}
+    if len(lengths) > 1:
+        raise InputError(f"the columns differ in length: {min(lengths)} to {max(lengths)} samples")
+    _require_enough(step_s * max(lengths, default=0))
+    signals = measured_signals(step_s, columns)
+    if not signals:
+        raise InputError(
+            f"no column varies, or none is named SITE.QUANTITY with one of {', '.join(QUANTITIES)}"
+        )
+    return signals
+
+
+def _require_enough(usable_s: float) -> None:
+    if usable_s < SHORTEST_S:
+        raise InputError(
+            f"only {usable_s:.0f} s of data is clear of gaps and events; "
+            f"modes need at least {SHORTEST_S:.0f} s"
+        )
+
+
+def _event_notes(step_s: float, disturbed: Bools) -> list[str]:
+    joined = disturbed | ndimage.binary_closing(disturbed, iterations=round(2 / step_s))
+    times = [f"{start * step_s:.0f}" for start, _ in runs(joined)]
+    if not times:
+        return []
+    listed = ", ".join(times[:8]) + " s" + (f" and {len(times) - 8} more" if times[8:] else "")
+    return [f"Steps, spikes or faults were left out at {listed}."]
+
+
+def _is_mode(pole: Pole) -> bool:
+    return pole.significance > LEAST_SIGNIFICANCE and abs(pole.damping_ratio) < MOST_DAMPING
+
+
+def _leading(signals: list[Signal]) -> list[int]:
+    """The one signal of each site that its shape is given in: a speed, or else one quantity."""
+    comparable = set(SPEED_UNITS) & {signal.quantity for signal in signals} or {signals[0].quantity}
+    first: dict[str, int] = {}
+    for place, signal in enumerate(signals):
+        if signal.quantity in comparable:
+            first.setdefault(signal.site, place)
+    return list(first.values())
+
+
+def _mode(pole: Pole, sites: list[Signal], swings: Floats) -> Mode:
+    seen = np.abs(pole.instrument) ** 2 @ np.isfinite(swings)
+    units = np.array([SPEED_UNITS.get(site.quantity, 1.0) for site in sites])
+    shape = units * (pole.instrument @ np.nan_to_num(swings)) / np.where(seen > 0, seen, np.inf)
+    largest = np.abs(shape).argmax()
+    shape /= shape[largest] or 1
+    shape[largest] = 1
+    margin = INTERVAL_ERRORS * pole.damping_error
+    return Mode(
+        pole.frequency_hz,
+        pole.damping_ratio,
+        (pole.damping_ratio - margin, pole.damping_ratio + margin),
+        {site.site: complex(shape[k]) for k, site in enumerate(sites) if seen[k] > 0},
+    )
