@@ -19,6 +19,7 @@ from hil.plant.settings import (
     Pmus,
     Settings,
 )
+from hil.plant.tops_plant import TopsPlant
 
 __all__ = [
     "BusFault",
@@ -41,6 +42,7 @@ __all__ = [
     "Pmus",
     "Settings",
     "Sexs",
+    "TopsPlant",
     "closed_loop_modes",
     "load_case",
     "open_loop_modes",

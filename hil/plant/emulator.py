@@ -112,7 +112,7 @@ class Emulator:
 
         It is for scoring: a controller must never see it.
         """
-        return linearise(self._grid)
+        return linearise(self._grid, self.settings.pmus)
 
     def _per_converter(self, values: ArrayLike) -> object:
         array = np.ascontiguousarray(values, np.float64)

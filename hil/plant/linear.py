@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from hil.arrays import Floats
+from hil.plant.case import Converter
 from hil.plant.dynamics import MACHINE_STATES, Dynamics
 from hil.plant.grid import Grid
 from hil.plant.interface import DivergedError
+from hil.plant.settings import Pmus
 
 _DELTA, _OMEGA, _PMU_RE, _PMU_IM = map(
     MACHINE_STATES.index, ("delta", "omega", "pmu_v_re", "pmu_v_im")
@@ -49,7 +52,7 @@ class Linear:
         return [row for row, name in enumerate(self.state_names) if name.endswith(f".{kind}")]
 
 
-def linearise(grid: Grid) -> Linear:
+def linearise(grid: Grid, pmus: Pmus) -> Linear:
     grid = grid.copy()
     grid.calm()
     dynamics = grid.dynamics
@@ -59,21 +62,44 @@ def linearise(grid: Grid) -> Linear:
     slopes = np.hstack([dynamics.jacobian(state, moving), _load_slopes(dynamics, state)])
     every_name = _state_names(grid)
     names = [every_name[index] for index in moving]
-    if dynamics.c.rotor_pmus:
+    if pmus.kind == "rotor":
         a, b_load = np.hsplit(slopes[moving], [len(moving)])
         c = _rotor_outputs(grid, moving)
     else:
-        a, b_load, c = _with_pmu_filters(grid, state, slopes, moving)
-        names += [f"{site}.pmu_{kind}" for kind in ("angle", "hz") for site in grid.site_names]
+        a, b_load, c = behind_pmus(slopes[moving], _bus_angle_slopes(grid, state, slopes), pmus)
+    return assemble(a, b_load, c, names, grid.site_names, grid.converters)
 
-    count = len(grid.converters)
-    b = np.zeros((len(a), 2 * count))
-    for column, converter in enumerate(grid.converters):
-        b[names.index(f"{converter.name}.power"), column] = 1 / converter.lag_s
-        b[names.index(f"{converter.name}.reactive"), count + column] = 1 / converter.lag_s
-    converter_names = tuple(converter.name for converter in grid.converters)
-    d = np.zeros((len(c), 2 * count))
-    return Linear(a, b, c, d, b_load, tuple(names), grid.site_names, converter_names)
+
+def behind_pmus(rates: Floats, bus_angles: Floats, pmus: Pmus) -> tuple[Floats, Floats, Floats]:
+    """a, b_load and c, with two more states a site: the angle and frequency that it reports.
+
+    Both arguments are derivatives by the states and then by the loads.
+    """
+    size, sites = len(rates), len(bus_angles)
+    turning = bus_angles / pmus.phasor_lag_s
+    to_hz = 1 / (math.tau * pmus.frequency_lag_s)
+    driven, b_load = np.hsplit(np.vstack([rates, turning, to_hz * turning]), [size])
+    own = [[-1 / pmus.phasor_lag_s, 0], [-to_hz / pmus.phasor_lag_s, -1 / pmus.frequency_lag_s]]
+    filters = np.vstack([np.zeros((size, 2 * sites)), np.kron(own, np.eye(sites))])
+    return np.hstack([driven, filters]), b_load, np.eye(2 * sites, size + 2 * sites, size)
+
+
+def assemble(
+    a: Floats,
+    b_load: Floats,
+    c: Floats,
+    names: list[str],
+    sites: tuple[str, ...],
+    converters: tuple[Converter, ...],
+) -> Linear:
+    """Add the commands, which drive the states named for each converter's power."""
+    if len(a) > len(names):
+        names = names + [f"{site}.pmu_{kind}" for kind in ("angle", "hz") for site in sites]
+    b = np.zeros((len(a), 2 * len(converters)))
+    for column, (kind, converter) in enumerate(product(("power", "reactive"), converters)):
+        b[names.index(f"{converter.name}.{kind}"), column] = 1 / converter.lag_s
+    d = np.zeros((len(c), b.shape[1]))
+    return Linear(a, b, c, d, b_load, tuple(names), sites, tuple(unit.name for unit in converters))
 
 
 def _state_names(grid: Grid) -> list[str]:
@@ -126,19 +152,10 @@ def _rotor_outputs(grid: Grid, moving: np.ndarray) -> Floats:
     return np.vstack([angles, grid.dynamics.c.nominal_hz * speeds])
 
 
-def _with_pmu_filters(
-    grid: Grid, state: Floats, slopes: Floats, moving: np.ndarray
-) -> tuple[Floats, Floats, Floats]:
-    """a, b_load and c, with two more states a site: the angle and frequency that it reports."""
-    phasor_lag_s, frequency_lag_s = grid.dynamics.c.phasor_lag_s, grid.dynamics.c.frequency_lag_s
+def _bus_angle_slopes(grid: Grid, state: Floats, slopes: Floats) -> Floats:
+    """Read off the PMUs' filters, whose rate is (bus voltage - state) / lag."""
+    lag_s = grid.dynamics.c.phasor_lag_s
     re, im = _site_indices(grid)[:, [_PMU_RE, _PMU_IM]].T
-    filter_input = state + phasor_lag_s * grid.dynamics.rates(state)
+    filter_input = state + lag_s * grid.dynamics.rates(state)
     voltage = filter_input[re] + 1j * filter_input[im]
-    turning = ((slopes[re] + 1j * slopes[im]) / voltage[:, None]).imag
-
-    size, sites = len(moving), len(grid.sites)
-    to_hz = 1 / (math.tau * frequency_lag_s)
-    driven, b_load = np.hsplit(np.vstack([slopes[moving], turning, to_hz * turning]), [size])
-    own = [[-1 / phasor_lag_s, 0], [-to_hz / phasor_lag_s, -1 / frequency_lag_s]]
-    filters = np.vstack([np.zeros((size, 2 * sites)), np.kron(own, np.eye(sites))])
-    return np.hstack([driven, filters]), b_load, np.eye(2 * sites, size + 2 * sites, size)
+    return (lag_s * (slopes[re] + 1j * slopes[im]) / voltage[:, None]).imag
