@@ -1,0 +1,1 @@
+"""What people look at: self-contained HTML reports, and the live dashboard."""

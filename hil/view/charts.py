@@ -1,0 +1,238 @@
+"""Charts, as the plain JSON that plotly.js draws. `chart` turns one into a block of a page."""
+
+import html
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hil.arrays import Floats
+from hil.identify.mode import Mode
+from hil.view.blocks import Html, printable, tag
+
+Figure = dict[str, Any]
+
+BEFORE, AFTER, PREDICTED, GUIDE = "#c8641e", "#1b69b0", "#2a9078", "#66717f"
+PALETTE = (AFTER, BEFORE, PREDICTED, "#8659b5", "#b8467a", "#8a7a1c", "#3f9fc4", GUIDE)
+MAX_POINTS = 3000
+"""Of one line. A longer one is drawn by its extremes, so no peak is lost."""
+
+_DIVERGING = [[0, BEFORE], [0.5, "#f7f8fa"], [1, AFTER]]
+_SEQUENTIAL = [[0, "#f7f8fa"], [1, AFTER]]
+_GUIDE_LINE = {"color": GUIDE, "width": 1, "dash": "dash"}
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    x: ArrayLike
+    y: ArrayLike
+    colour: str | None = None
+
+
+@dataclass(frozen=True)
+class ModeSet:
+    """Modes from one source. Estimates have intervals and are dots; exact ones are rings."""
+
+    name: str
+    frequency_hz: ArrayLike
+    damping_ratio: ArrayLike
+    colour: str | None = None
+    intervals: Sequence[tuple[float, float]] | None = None
+
+    @classmethod
+    def estimated(cls, name: str, modes: Sequence[Mode], colour: str | None = None) -> Self:
+        return cls(
+            name,
+            [mode.frequency_hz for mode in modes],
+            [mode.damping_ratio for mode in modes],
+            colour,
+            [mode.damping_interval for mode in modes],
+        )
+
+
+def chart(title: str, figure: Figure, caption: str = "") -> Html:
+    # Without any "<", no text can end the script element or open a comment in it.
+    stored = Html(json.dumps(figure, allow_nan=False).replace("<", "\\u003c"))
+    return tag(
+        "figure",
+        tag("h3", title),
+        tag("div", class_="chart", style=f"height:{figure['layout']['height']}px"),
+        tag("script", stored, type="application/json"),
+        tag("figcaption", caption) if caption else "",
+    )
+
+
+def lines(
+    series: Sequence[Line],
+    x_title: str,
+    y_title: str,
+    *,
+    log_y: bool = False,
+    levels: Sequence[tuple[str, float]] = (),
+    markers: bool = False,
+) -> Figure:
+    """Traces against time or frequency. `levels` are named horizontal guides, such as limits."""
+    traces = []
+    for number, line in enumerate(series):
+        x, y = _thinned(np.asarray(line.x, float), np.asarray(line.y, float))
+        traces.append(
+            {
+                "type": "scatter",
+                "mode": "lines+markers" if markers else "lines",
+                "name": _label(line.name),
+                "x": _numbers(x, digits=9),
+                "y": _numbers(y),
+                "line": {"color": _colour(line.colour, number), "width": 1.5},
+                "hovertemplate": "%{y:.4g} at %{x:.5g}<extra>%{fullData.name}</extra>",
+            }
+        )
+    layout = _axes(x_title, y_title) | _guides(levels, log_y)
+    layout["showlegend"] = len(series) <= len(PALETTE)
+    if log_y:
+        layout["yaxis"] |= {"type": "log", "exponentformat": "power", "dtick": 1}
+    return {"data": traces, "layout": layout}
+
+
+def mode_map(sets: Sequence[ModeSet], target: float | None = None) -> Figure:
+    """Damping against frequency, with intervals and the target line."""
+    damping = 100 * np.concatenate([[0.0], *(np.asarray(s.damping_ratio, float) for s in sets)])
+    wanted = 100 * (target or 0.05)
+    # Well damped modes must not squeeze the ones that matter against the axis.
+    top = max(1.6 * wanted, min(1.2 * damping.max(), max(30, 2 * wanted)))
+    layout = _axes("Frequency (Hz)", "Damping (%)")
+    layout["yaxis"]["range"] = [1.2 * damping.min(), top]
+    layout["xaxis"]["rangemode"] = "tozero"
+    if target is not None:
+        layout |= _guides([("target", wanted)])
+    return {"data": [_mode_trace(each, at) for at, each in enumerate(sets)], "layout": layout}
+
+
+def _mode_trace(modes: ModeSet, number: int) -> dict[str, Any]:
+    colour, damping = _colour(modes.colour, number), 100 * np.asarray(modes.damping_ratio, float)
+    trace = {
+        "type": "scatter",
+        "mode": "markers",
+        "name": _label(modes.name),
+        "x": _numbers(modes.frequency_hz),
+        "y": _numbers(damping),
+        "marker": {"color": colour, "size": 12, "symbol": "circle-open", "line": {"width": 1.5}},
+        "hovertemplate": "%{y:.1f} % at %{x:.3f} Hz<extra>%{fullData.name}</extra>",
+    }
+    if modes.intervals:
+        low, high = 100 * np.array(modes.intervals).T
+        trace["marker"] = {"color": colour, "size": 7}
+        trace["error_y"] = {
+            "array": _numbers(high - damping),
+            "arrayminus": _numbers(damping - low),
+            "color": colour,
+            "thickness": 1.2,
+            "width": 0,
+        }
+    return trace
+
+
+def eigenvalues(sets: Mapping[str, ArrayLike], target: float | None = None) -> Figure:
+    """The upper half of the s-plane, with the ray of the target damping ratio."""
+    symbols = ("circle-open", "x-thin-open", "diamond-open", "square-open")
+    traces, top = [], 0.0
+    for number, (name, values) in enumerate(sets.items()):
+        poles = np.asarray(values, complex)
+        poles = poles[poles.imag >= 0]
+        top = max(top, 1.05 * poles.imag.max(initial=0))
+        marker = {"color": _colour(None, number), "size": 9, "symbol": symbols[number % 4]}
+        place = {"x": _numbers(poles.real), "y": _numbers(poles.imag)}
+        traces.append(
+            {"type": "scatter", "mode": "markers", "name": _label(name), "marker": marker, **place}
+        )
+    if target is not None:
+        ray = {"x": [0, -top * math.tan(math.asin(target))], "y": [0, top], "line": _GUIDE_LINE}
+        traces.append({"type": "scatter", "mode": "lines", "name": f"{100 * target:g} %", **ray})
+    return {"data": traces, "layout": _axes("Real part (1/s)", "Imaginary part (rad/s)")}
+
+
+def heatmap(
+    matrix: ArrayLike, rows: Sequence[str], columns: Sequence[str], limit: float | None = None
+) -> Figure:
+    """Zero is white. Give two maps the same `limit` and their colours can be compared."""
+    values = np.asarray(matrix, float)
+    limit = limit or float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+    signed = bool((values < 0).any())
+    trace = {
+        "type": "heatmap",
+        "z": [_numbers(row) for row in values],
+        "text": [[_label(f"{row}, {column}") for column in columns] for row in rows],
+        "hovertemplate": "%{text}: %{z:.4g}<extra></extra>",
+        "colorscale": _DIVERGING if signed else _SEQUENTIAL,
+        "zmin": -limit if signed else 0,
+        "zmax": limit,
+        "xgap": 1,
+        "ygap": 1,
+        "colorbar": {"thickness": 10, "outlinewidth": 0},
+    }
+    layout = {
+        "height": min(420, 90 + 30 * len(rows)),
+        "xaxis": _named_axis(columns),
+        "yaxis": _named_axis(rows) | {"autorange": "reversed"},
+    }
+    return {"data": [trace], "layout": layout}
+
+
+def _named_axis(names: Sequence[str]) -> dict[str, Any]:
+    # Positions, not categories: plotly would read a station named "12" or "2024-01" as a value.
+    shown = range(0, len(names), math.ceil(len(names) / 20) or 1)
+    labels = [_label(names[at] if len(names[at]) <= 20 else names[at][:19] + "…") for at in shown]
+    return {"tickvals": list(shown), "ticktext": labels, "showgrid": False, "zeroline": False}
+
+
+def _axes(x_title: str, y_title: str) -> dict[str, Any]:
+    return {
+        "height": 320,
+        "showlegend": True,
+        "xaxis": {"title": {"text": _label(x_title)}},
+        "yaxis": {"title": {"text": _label(y_title)}},
+    }
+
+
+def _guides(levels: Sequence[tuple[str, float]], log_y: bool = False) -> dict[str, Any]:
+    across = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": _GUIDE_LINE}
+    note = {"xref": "paper", "x": 0, "xanchor": "left", "yanchor": "bottom", "showarrow": False}
+    return {
+        "shapes": [across | {"y0": level, "y1": level} for _, level in levels],
+        "annotations": [
+            note | {"y": math.log10(level) if log_y else level, "text": _label(name)}
+            for name, level in levels
+            if name
+        ],
+    }
+
+
+def _colour(chosen: str | None, number: int) -> str:
+    return chosen or PALETTE[number % len(PALETTE)]
+
+
+def _label(text: str) -> str:
+    """plotly reads tags and links in its labels, and these three entities."""
+    return html.escape(printable(text), quote=False)
+
+
+def _numbers(values: ArrayLike, digits: int = 5) -> list[float | None]:
+    return [
+        float(f"{value:.{digits}g}") if math.isfinite(value) else None
+        for value in np.asarray(values, float).tolist()
+    ]
+
+
+def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    if len(y) <= MAX_POINTS:
+        return x, y
+    width = math.ceil(2 * len(y) / MAX_POINTS)
+    spans = np.pad(y, (0, -len(y) % width), mode="edge").reshape(-1, width)
+    lowest = np.where(np.isnan(spans), np.inf, spans).argmin(axis=1)
+    highest = np.where(np.isnan(spans), -np.inf, spans).argmax(axis=1)
+    kept = np.unique(np.array([lowest, highest]) + width * np.arange(len(spans)))
+    return x[kept], y[kept]
