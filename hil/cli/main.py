@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
+from firmware_bridge.errors import SetupError
 from hil import __version__
-from hil.cli import modes
+from hil.cli import converter, modes
 from hil.cli.output import Exit
 from hil.errors import InputError
 
@@ -18,6 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(modes.modes)
+app.command()(converter.converter)
 
 
 def _print_version(wanted: bool) -> None:
@@ -45,6 +47,6 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="hil")
-    except (InputError, OSError) as error:
+    except (InputError, SetupError, OSError) as error:
         typer.echo(f"hil: {error}", err=True)
         sys.exit(Exit.BAD_INPUT)

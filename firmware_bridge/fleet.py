@@ -1,0 +1,150 @@
+"""A rig's converters in real time."""
+
+import asyncio
+from collections.abc import Sequence
+from time import monotonic
+from typing import Self
+
+from numpy.typing import ArrayLike
+
+from firmware_bridge.channel import Channel
+from firmware_bridge.drivers.base import Driver
+from firmware_bridge.errors import LinkError, SetupError
+from firmware_bridge.health import Health, Watch
+from firmware_bridge.links.address import link_to
+from firmware_bridge.modbus import Dialogue
+from firmware_bridge.plan import (
+    Endpoint,
+    Outcome,
+    Plan,
+    Values,
+    module_driver,
+    naming,
+    stale_timeout_s,
+)
+
+
+class Fleet:
+    """Named converters, each on its own link, so that none ever waits for another.
+
+        async with Fleet(endpoints, sites=16, rate_hz=60) as fleet:
+            fleet.send(time_s, speeds, angles, level)
+
+    Building and entering it raise SetupError for what cannot work. A converter that is merely
+    absent shows in `health` and is sought in the background. Use it from one event loop.
+
+    `timeout_s` is how long a converter goes without commands before it withdraws, and how long it
+    may leave them unanswered before it counts as unreachable. `base_mva` scales profiles.
+    """
+
+    def __init__(
+        self,
+        endpoints: Sequence[Endpoint],
+        sites: int,
+        rate_hz: float,
+        *,
+        timeout_s: float | None = None,
+        base_mva: float = 100.0,
+    ) -> None:
+        self.timeout_s = stale_timeout_s(rate_hz, timeout_s)
+        self._endpoints = endpoints
+        self._channels: list[Channel] = []
+        owners: dict[str, str] = {}
+        for endpoint in endpoints:
+            with naming(endpoint):
+                driver = self._driver(endpoint, sites, base_mva)
+                link = link_to(endpoint.url, endpoint.folder)
+                link.check_budget(driver.traffic(), rate_hz)
+                if owners.setdefault(link.claim, endpoint.name) != endpoint.name:
+                    raise SetupError(f"{link.claim} is taken by converter {owners[link.claim]}")
+            watch = Watch(endpoint.name, driver, self.timeout_s)
+            self._channels.append(Channel(watch, link, 1 / rate_hz))
+        self._plan = Plan([channel.watch for channel in self._channels], sites)
+        self._updating = False
+
+    def _driver(self, endpoint: Endpoint, sites: int, base_mva: float) -> Driver:
+        return module_driver(endpoint, sites, self.timeout_s)
+
+    async def __aenter__(self) -> Self:
+        opening = [asyncio.create_task(channel.open()) for channel in self._channels]
+        try:
+            for endpoint, task in zip(self._endpoints, opening, strict=True):
+                with naming(endpoint):
+                    await task
+        except BaseException:
+            for task in opening:
+                task.cancel()
+            await asyncio.gather(*opening, return_exceptions=True)
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.gather(*(channel.close() for channel in self._channels))
+
+    def send(
+        self,
+        time_s: float,
+        speeds: Values,
+        angles: Values,
+        level: float,
+        probe_pu: Values | None = None,
+        power_pu: Values | None = None,
+        reactive_pu: Values | None = None,
+        reactive_probe_pu: Values | None = None,
+    ) -> None:
+        """Command one frame, without waiting. A free network link has sent it on return.
+
+        Gains-mode converters take the time, the sites' signals, the level and their probes.
+        Power-mode converters take only `power_pu` and `reactive_pu`, which include any probe.
+        """
+        frame = self._plan.frame(
+            time_s, speeds, angles, level, probe_pu, power_pu, reactive_pu, reactive_probe_pu
+        )
+        for column, channel in enumerate(self._channels):
+            channel.offer(channel.watch.driver.command(frame, column))
+
+    def poll(self) -> None:
+        """In place of `send`: keep `health` fresh, commanding nothing."""
+        for channel in self._channels:
+            channel.offer(channel.watch.driver.poll())
+
+    def health(self) -> list[Health]:
+        now_s = monotonic()
+        return [channel.watch.health(now_s, self._plan.sequence) for channel in self._channels]
+
+    async def update_gains(
+        self,
+        k1: ArrayLike,
+        kd: ArrayLike,
+        k2: ArrayLike | None = None,
+        *,
+        activate_s: float,
+        ramp_s: float = 0.0,
+    ) -> Outcome:
+        """Move all converters to new gains, (converters, sites), from one instant; or move none.
+
+        Keep sending frames meanwhile. An update is accepted only before the first frame stamped
+        `activate_s` or later has been sent. Cancelling it leaves the old gains.
+        """
+        if self._updating:
+            return Outcome(False, "Another update is under way.")
+        update = self._plan.propose(k1, kd, k2, activate_s, ramp_s)
+        if isinstance(update, Outcome):
+            return update
+        self._updating = True
+        try:
+            failures = await asyncio.gather(
+                *(self._prepare(column, dialogue) for column, dialogue in update.dialogues.items())
+            )
+        finally:
+            self._updating = False
+        return self._plan.decide(update, [failure for failure in failures if failure])
+
+    async def _prepare(self, column: int, dialogue: Dialogue[None]) -> str | None:
+        channel = self._channels[column]
+        try:
+            await channel.run(dialogue)
+        except LinkError as error:
+            return channel.watch.sentence(error)
+        return None

@@ -1,0 +1,1 @@
+"""How requests reach a converter. A link carries Modbus PDUs and knows nothing of registers."""

@@ -1,0 +1,152 @@
+"""Converter addresses.
+
+modbus-tcp://HOST:502?unit=1
+modbus-tls://HOST:802?ca=FILE&cert=FILE&key=FILE
+modbus-rtu:///dev/ttyUSB0?baud=115200
+framed://socket://HOST:PORT?baud=115200
+"""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+from urllib.parse import unquote, urlsplit
+
+from pymodbus.transport import CommParams, CommType
+
+from firmware_bridge.errors import SetupError
+from firmware_bridge.links.base import Link
+from firmware_bridge.links.framed import FramedLink
+from firmware_bridge.links.rtu import RtuLink
+from firmware_bridge.links.serial import Line
+from firmware_bridge.links.tcp import TcpLink
+from firmware_bridge.links.tls import tls_context
+
+T = TypeVar("T")
+Number = TypeVar("Number", int, float)
+
+_NETWORK = ("unit", "timeout", "window", "check_id")
+_SERIAL = ("baud", "parity", "stop_bits", "timeout")
+_OPTIONS = {
+    "modbus-tcp": _NETWORK,
+    "modbus-tls": (*_NETWORK, "ca", "cert", "key"),
+    "modbus-rtu": (*_SERIAL, "unit"),
+    "framed": _SERIAL,
+}
+
+
+def host_and_port(text: str, default_port: int | None = None) -> tuple[str, int]:
+    try:
+        parts = urlsplit(f"//{text}")
+        host, port = parts.hostname, default_port if parts.port is None else parts.port
+        if host and port is not None and parts.path in ("", "/") and parts.username is None:
+            host.encode("idna")
+            return host, port
+    except ValueError:
+        pass
+    raise SetupError(f"{text!r} is not HOST:PORT, with a port up to 65535")
+
+
+class Address:
+    """A URL taken apart. Its options are checked as they are read."""
+
+    def __init__(self, url: str, folder: Path = Path()) -> None:
+        scheme, _, rest = url.strip().partition("://")
+        self.scheme = scheme.lower()
+        self.target, _, query = rest.partition("?")
+        if self.scheme not in _OPTIONS or not self.target:
+            forms = ", ".join(f"{scheme}://" for scheme in _OPTIONS)
+            raise SetupError(f"{url!r} is not an address: give one of {forms} and a host or device")
+        self._folder = folder
+        self._options: dict[str, str] = {}
+        for pair in filter(None, query.split("&")):
+            key, _, value = pair.partition("=")
+            if key not in _OPTIONS[self.scheme]:
+                known = ", ".join(_OPTIONS[self.scheme])
+                raise SetupError(f"{self.scheme} has no option {key!r}; it has {known}")
+            if key in self._options:
+                raise SetupError(f"the option {key} is given twice")
+            self._options[key] = unquote(value)
+
+    @property
+    def is_serial(self) -> bool:
+        return self.scheme in ("modbus-rtu", "framed")
+
+    def number(self, key: str, default: Number, least: Number, most: Number) -> Number:
+        text = self._options.get(key, default)
+        try:
+            value = type(default)(text)
+        except ValueError:
+            value = math.nan  # type: ignore[assignment]
+        if not least <= value <= most:
+            kind = "a whole number" if isinstance(default, int) else "a number"
+            raise SetupError(f"{key} must be {kind} from {least} to {most}, not {text!r}")
+        return value
+
+    def choice(self, key: str, choices: Mapping[str, T]) -> T:
+        """The first choice is the default."""
+        text = self._options.get(key, next(iter(choices)))
+        if text.lower() not in choices:
+            raise SetupError(f"{key} must be one of {', '.join(choices)}, not {text!r}")
+        return choices[text.lower()]
+
+    def tls_files(self) -> list[Path]:
+        if missing := [key for key in ("ca", "cert", "key") if not self._options.get(key)]:
+            raise SetupError(f"modbus-tls needs {', '.join(f'{key}=FILE' for key in missing)}")
+        return [self._folder / self._options[key] for key in ("ca", "cert", "key")]
+
+    def network_place(self) -> tuple[str, int]:
+        return host_and_port(self.target, 802 if self.scheme == "modbus-tls" else 502)
+
+    def serial_unit(self) -> int:
+        return self.number("unit", 1, 1, 247)
+
+    def line(self) -> Line:
+        parities = {"none": "N", "even": "E", "odd": "O", "n": "N", "e": "E", "o": "O"}
+        return Line(
+            self.number("baud", 115_200, 300, 12_000_000),
+            self.choice("parity", parities),
+            self.number("stop_bits", 1, 1, 2),
+        )
+
+    def serial_params(self) -> CommParams:
+        # pyserial's own socket:// blocks to connect and to close, which would stall every link.
+        if self.target.startswith("socket://"):
+            host, port = host_and_port(self.target.removeprefix("socket://"))
+            return CommParams(comm_type=CommType.TCP, host=host, port=port)
+        if "://" in self.target:
+            raise SetupError(f"{self.target!r} is neither a device nor socket://HOST:PORT")
+        line = self.line()
+        return CommParams(
+            comm_type=CommType.SERIAL,
+            host=str(self._folder / unquote(self.target)),
+            baudrate=line.baud,
+            bytesize=8,
+            parity=line.parity,
+            stopbits=line.stop_bits,
+        )
+
+
+def link_to(url: str, folder: Path = Path()) -> Link:
+    address = Address(url, folder)
+    return _serial_link(address) if address.is_serial else _network_link(address)
+
+
+def _serial_link(address: Address) -> Link:
+    settings = address.serial_params(), address.number("timeout", 0.05, 0.001, 10.0), address.line()
+    if address.scheme == "framed":
+        return FramedLink(*settings)
+    return RtuLink(*settings, address.serial_unit())
+
+
+def _network_link(address: Address) -> Link:
+    host, port = address.network_place()
+    params = CommParams(comm_type=CommType.TCP, host=host, port=port)
+    if address.scheme == "modbus-tls":
+        params.comm_type, params.sslctx = CommType.TLS, tls_context(*address.tls_files())
+    window = address.number("window", 1, 1, 16)
+    check_id = address.choice("check_id", {"true": True, "false": False})
+    if window > 1 and not check_id:
+        raise SetupError("a window above 1 needs transaction ids, so check_id cannot be false")
+    timeout_s = address.number("timeout", 1.0, 0.001, 10.0)
+    return TcpLink(params, timeout_s, address.number("unit", 1, 0, 255), window, check_id)

@@ -1,0 +1,102 @@
+"""The firmware module's framed serial protocol, as csrc/target/wadc_serial.h lays it out.
+
+Tags tell replies apart and a zero byte ends each message, so it needs no silences and no recovery.
+"""
+
+import math
+import struct
+
+from firmware_bridge import modbus
+from firmware_bridge._native import lib
+from firmware_bridge.errors import LinkError
+from firmware_bridge.links.port import Port
+from firmware_bridge.links.serial import SerialLink, has_crc, with_crc
+from firmware_bridge.registers import FRAME_HEADER
+
+_ENVELOPE = 5  # tag, CRC, COBS's first byte and the zero at the end
+_LONGEST_RUN = 254
+_FULL_SCALE = 32767
+_DATA = 10  # where the data starts in a request that writes and reads
+
+
+def cobs_encode(message: bytes) -> bytes:
+    """Consistent overhead byte stuffing (Cheshire and Baker, 1999): the result holds no zero."""
+    blocks = []
+    for run in message.split(b"\0"):
+        while len(run) >= _LONGEST_RUN:
+            blocks.append(b"\xff" + run[:_LONGEST_RUN])
+            run = run[_LONGEST_RUN:]
+        blocks.append(bytes([len(run) + 1]) + run)
+    return b"".join(blocks)
+
+
+def cobs_decode(stuffed: bytes) -> bytes:
+    message = b""
+    while stuffed:
+        code = stuffed[0]
+        message, stuffed = message + stuffed[1:code], stuffed[code:]
+        if stuffed and code <= _LONGEST_RUN:
+            message += b"\0"
+    return message
+
+
+def _exponent(values: tuple[float, ...]) -> int:
+    """The smallest e for which every value is within full scale, in steps of 2^e."""
+    largest = max(map(abs, values), default=0.0)
+    return max(math.frexp(largest / _FULL_SCALE)[1], -lib.WADC_MAX_EXPONENT)
+
+
+def _short_frame(frame: bytes) -> bytes | None:
+    header, signals = frame[: FRAME_HEADER.size], frame[FRAME_HEADER.size :]
+    values = struct.unpack(f">{len(signals) // 4}f", signals)
+    exponents = _exponent(values[0::2]), _exponent(values[1::2])
+    if not math.isfinite(sum(values)) or max(exponents) > lib.WADC_MAX_EXPONENT:
+        return None  # sent in full, for the converter to judge
+    steps = [round(math.ldexp(value, -exponents[i % 2])) for i, value in enumerate(values)]
+    return (
+        bytes([lib.WADC_SHORT_FRAME])
+        + header
+        + struct.pack(f">2b{len(steps)}h", *exponents, *steps)
+    )
+
+
+def _command_address(pdu: bytes) -> int | None:
+    return int.from_bytes(pdu[5:7]) if pdu[0] == modbus.WRITE_READ else None
+
+
+def shorten(pdu: bytes) -> bytes:
+    """The short form of a driver's per-frame request; any other request as it is."""
+    address = _command_address(pdu)
+    if address == lib.WADC_REG_FRAME_TIME:
+        return _short_frame(pdu[_DATA:]) or pdu
+    if address == lib.WADC_REG_POWER_SETPOINT:
+        return bytes([lib.WADC_SHORT_SETPOINT]) + pdu[_DATA:]
+    return pdu
+
+
+class FramedLink(SerialLink):
+    _tag = 0
+
+    def _cost(self, pdu: bytes) -> tuple[int, float]:
+        size, address = len(pdu), _command_address(pdu)
+        if address is not None:
+            size -= _DATA - 1
+        if address == lib.WADC_REG_FRAME_TIME:
+            size -= (len(pdu) - _DATA - FRAME_HEADER.size) // 2 - 2
+        return 1 + size + modbus.reply_size(pdu) + 2 * _ENVELOPE, 0.0
+
+    def _send(self, port: Port, pdu: bytes) -> int:
+        self._tag = (self._tag + 1) % lib.WADC_REPLY_TAG
+        # The first zero ends whatever noise the converter has heard since the last message.
+        port.send(b"\0" + cobs_encode(with_crc(bytes([self._tag]) + shorten(pdu))) + b"\0")
+        return self._tag | lib.WADC_REPLY_TAG
+
+    def _parse(self) -> None:
+        *whole, self._buffer = self._buffer.split(b"\0")
+        for message in map(cobs_decode, whole):
+            if self._pending and has_crc(message) and message[0] == self._pending[0].tag:
+                self._deliver(message[1:-2])
+
+    def _give_up(self, error: LinkError) -> None:
+        self._buffer = b""
+        self._fail(error)

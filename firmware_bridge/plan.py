@@ -1,0 +1,177 @@
+"""What the real-time and the virtual fleet share: frames, and the rules of a gain update.
+
+An update prepares every gains-mode converter, which changes no output, and then takes one decision,
+on the host: from now on, frames name the new gains. There is no commit message that could reach
+some converters and miss others.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from firmware_bridge._native import lib
+from firmware_bridge.drivers.base import Frame
+from firmware_bridge.drivers.module import GainsDriver, PowerDriver
+from firmware_bridge.errors import SetupError
+from firmware_bridge.health import Watch
+from firmware_bridge.modbus import Dialogue
+from firmware_bridge.registers import microseconds
+
+Values = Sequence[float] | NDArray[np.float64]
+
+MAX_RAMP_S = 3600.0
+_LAST_SEQUENCE = 0xFFFF
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One converter of a rig. A virtual fleet uses only the name and the mode."""
+
+    name: str
+    url: str = ""
+    mode: Literal["gains", "power"] = "gains"
+    profile: str | None = None  # a file, or a shipped profile's name; for power mode
+    folder: Path = Path()  # where relative paths in `url` and `profile` start
+
+
+class Outcome(NamedTuple):
+    """Whether every converter will switch at the instant. If not, none will."""
+
+    accepted: bool
+    reason: str = ""
+
+
+@contextmanager
+def naming(endpoint: Endpoint) -> Iterator[None]:
+    try:
+        yield
+    except SetupError as error:
+        raise SetupError(f"converter {endpoint.name}: {error}") from None
+
+
+def stale_timeout_s(rate_hz: float, chosen_s: float | None) -> float:
+    """By default, long enough to lose two frames, and short enough to withdraw within 200 ms."""
+    if not 2 <= rate_hz <= 1000:
+        raise SetupError(f"converters take 2 to 1000 frames a second, not {rate_hz}")
+    if chosen_s is None:
+        return max(3.5 / rate_hz, 0.15)
+    longest_s = lib.WADC_MAX_TIMEOUT_MS / 1e3
+    if not 1 / rate_hz < chosen_s <= longest_s:
+        raise SetupError(
+            f"the converters' timeout must be over one frame ({1 / rate_hz:.3g} s) and at most "
+            f"{longest_s:g} s, not {chosen_s}"
+        )
+    return chosen_s
+
+
+def module_driver(endpoint: Endpoint, sites: int, timeout_s: float) -> GainsDriver | PowerDriver:
+    if endpoint.mode not in ("gains", "power"):
+        raise SetupError(f"the mode must be 'gains' or 'power', not {endpoint.mode!r}")
+    return GainsDriver(timeout_s, sites) if endpoint.mode == "gains" else PowerDriver(timeout_s)
+
+
+class Update(NamedTuple):
+    sequence: int
+    instant_us: int
+    ramp_us: int
+    dialogues: dict[int, Dialogue[None]]  # by the converter's column
+
+
+class Plan:
+    """Which gains the fleet runs, and from when."""
+
+    def __init__(self, watches: Sequence[Watch], sites: int) -> None:
+        names = [watch.name for watch in watches]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise SetupError(f"more than one converter is named {repeated[0]}")
+        self.sequence = 0
+        self._shape = len(watches), sites
+        self._drivers = {
+            column: watch.driver
+            for column, watch in enumerate(watches)
+            if isinstance(watch.driver, GainsDriver)
+        }
+        self._signals = np.zeros((sites, 2), ">f4")
+        self._zeros = [0.0] * len(watches)
+        self._last_offered = 0
+        self._time_us = self._settled_us = -math.inf
+
+    def frame(
+        self,
+        time_s: float,
+        speeds: Values,
+        angles: Values,
+        level: float,
+        probe_pu: Values | None,
+        power_pu: Values | None,
+        reactive_pu: Values | None,
+        reactive_probe_pu: Values | None,
+    ) -> Frame:
+        self._time_us = time_us = microseconds(time_s)
+        signals = b""
+        if self._drivers:
+            self._signals[:, 0] = speeds
+            self._signals[:, 1] = angles
+            signals = self._signals.tobytes()
+        copy = self._copy
+        return Frame(
+            time_us,
+            level,
+            self.sequence,
+            signals,
+            copy(probe_pu),
+            copy(reactive_probe_pu),
+            copy(power_pu),
+            copy(reactive_pu),
+        )
+
+    def _copy(self, values: Values | None) -> list[float]:
+        """A frame may wait for its link, while the caller reuses its arrays."""
+        if values is None:
+            return self._zeros
+        if len(values) != len(self._zeros):
+            raise ValueError(f"{len(values)} values for {len(self._zeros)} converters")
+        return values.tolist() if isinstance(values, np.ndarray) else list(values)
+
+    def propose(
+        self, k1: ArrayLike, kd: ArrayLike, k2: ArrayLike | None, activate_s: float, ramp_s: float
+    ) -> Update | Outcome:
+        """The dialogues that prepare an update, or the reason not to try."""
+        matrices = [k1, kd, np.zeros(self._shape) if k2 is None else k2]
+        if any(np.shape(matrix) != self._shape for matrix in matrices):
+            raise ValueError(f"gains must have the shape (converters, sites) = {self._shape}")
+        if not 0 <= ramp_s <= MAX_RAMP_S:
+            raise ValueError(f"the ramp must last from 0 to {MAX_RAMP_S:g} s, not {ramp_s}")
+        with np.errstate(over="ignore"):
+            rows = np.stack(matrices, axis=-1).astype(">f4")
+        if not np.isfinite(rows).all():
+            return Outcome(False, "A gain is not finite.")
+        if self._drivers and self._time_us < self._settled_us:
+            return Outcome(False, "The previous update has not finished its ramp.")
+
+        # An abandoned update may still be armed somewhere, so its number is not used again.
+        sequence = self._last_offered % _LAST_SEQUENCE + 1
+        if sequence == self.sequence:
+            sequence = sequence % _LAST_SEQUENCE + 1
+        self._last_offered = sequence
+        timing_us = microseconds(activate_s), microseconds(ramp_s)
+        dialogues = {
+            column: driver.prepare(rows[column].tobytes(), sequence, self.sequence, *timing_us)
+            for column, driver in self._drivers.items()
+        }
+        return Update(sequence, *timing_us, dialogues)
+
+    def decide(self, update: Update, failures: Sequence[str]) -> Outcome:
+        if failures:
+            return Outcome(False, " ".join(failures))
+        if self._time_us >= update.instant_us:
+            return Outcome(False, "The instant passed before every converter had confirmed.")
+        self.sequence = update.sequence
+        self._settled_us = update.instant_us + update.ramp_us
+        return Outcome(True)

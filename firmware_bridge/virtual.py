@@ -1,0 +1,139 @@
+"""A fleet in virtual time: the real drivers and the real firmware, joined by function calls."""
+
+import math
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from firmware_bridge.errors import LinkError
+from firmware_bridge.health import Health, Watch
+from firmware_bridge.modbus import Dialogue, converse
+from firmware_bridge.plan import (
+    Endpoint,
+    Outcome,
+    Plan,
+    Values,
+    module_driver,
+    naming,
+    stale_timeout_s,
+)
+from firmware_bridge.registers import Limits
+from firmware_bridge.software import SoftwareConverter
+
+
+class VirtualLink:
+    """A link with no delay, which can be cut."""
+
+    def __init__(self, converter: SoftwareConverter) -> None:
+        self._converter = converter
+        self._messages_left = math.inf
+
+    def cut(self, after_messages: int = 0) -> None:
+        """Requests and replies both count: after 1, a request is obeyed but its reply is lost."""
+        self._messages_left = after_messages
+
+    def mend(self) -> None:
+        self._messages_left = math.inf
+
+    def exchange(self, request: bytes) -> bytes:
+        self._messages_left -= 2
+        if self._messages_left >= 0:
+            return self._converter.handle(request)
+        if self._messages_left == -1:
+            self._converter.handle(request)
+        raise LinkError("did not answer")
+
+
+class VirtualFleet:
+    """The methods of `Fleet`, all synchronous, and `tick` for a clock. It can be copied.
+
+    `converters[name]` and `links[name]` are there to be rebooted and cut.
+    """
+
+    def __init__(
+        self,
+        endpoints: Sequence[Endpoint],
+        sites: int,
+        rate_hz: float,
+        *,
+        limits: Sequence[Limits] | None = None,
+        timeout_s: float | None = None,
+    ) -> None:
+        self.timeout_s = stale_timeout_s(rate_hz, timeout_s)
+        self.converters: dict[str, SoftwareConverter] = {}
+        self.links: dict[str, VirtualLink] = {}
+        self._members: list[tuple[Watch, VirtualLink]] = []
+        self._now_s = 0.0
+        for endpoint, own in zip(endpoints, limits or [Limits()] * len(endpoints), strict=True):
+            with naming(endpoint):
+                driver = module_driver(endpoint, sites, self.timeout_s)
+            converter = self.converters[endpoint.name] = SoftwareConverter(own)
+            link = self.links[endpoint.name] = VirtualLink(converter)
+            self._members.append((Watch(endpoint.name, driver, self.timeout_s), link))
+        self._plan = Plan([watch for watch, _ in self._members], sites)
+        self.poll()
+
+    def send(
+        self,
+        time_s: float,
+        speeds: Values,
+        angles: Values,
+        level: float,
+        probe_pu: Values | None = None,
+        power_pu: Values | None = None,
+        reactive_pu: Values | None = None,
+        reactive_probe_pu: Values | None = None,
+    ) -> None:
+        frame = self._plan.frame(
+            time_s, speeds, angles, level, probe_pu, power_pu, reactive_pu, reactive_probe_pu
+        )
+        for column, (watch, link) in enumerate(self._members):
+            if not self._run(watch, link, watch.driver.command(frame, column)):
+                watch.dropped += 1
+
+    def poll(self) -> None:
+        for watch, link in self._members:
+            self._run(watch, link, watch.driver.poll())
+
+    def tick(self, elapsed_s: float) -> tuple[list[float], list[float]]:
+        """Advance every converter. Returns their active and their reactive outputs, in pu."""
+        self._now_s += elapsed_s
+        power_pu, reactive_pu = [], []
+        for converter in self.converters.values():
+            converter.tick(elapsed_s)
+            power_pu.append(converter.power_pu)
+            reactive_pu.append(converter.reactive_pu)
+        return power_pu, reactive_pu
+
+    def health(self) -> list[Health]:
+        return [watch.health(self._now_s, self._plan.sequence) for watch, _ in self._members]
+
+    def update_gains(
+        self,
+        k1: ArrayLike,
+        kd: ArrayLike,
+        k2: ArrayLike | None = None,
+        *,
+        activate_s: float,
+        ramp_s: float = 0.0,
+    ) -> Outcome:
+        update = self._plan.propose(k1, kd, k2, activate_s, ramp_s)
+        if isinstance(update, Outcome):
+            return update
+        failures = []
+        for column, dialogue in update.dialogues.items():
+            watch, link = self._members[column]
+            if not self._run(watch, link, dialogue):
+                failures.append(str(watch.error))
+        return self._plan.decide(update, failures)
+
+    def _run(self, watch: Watch, link: VirtualLink, dialogue: Dialogue[None]) -> bool:
+        try:
+            if not watch.driver.ready:
+                converse(watch.driver.connect(), link.exchange)
+            converse(dialogue, link.exchange)
+        except LinkError as error:
+            watch.failed(self._now_s, error)
+            return False
+        watch.acknowledged(self._now_s, 0.0)
+        return True
