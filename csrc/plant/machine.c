@@ -201,10 +201,13 @@ void plant_machine_rates(const plant_machine *m, const plant_machine_state *x, d
 
 static void settle_exciter(plant_machine *m, double voltage, plant_machine_state *x)
 {
-    const plant_exciter *e = &m->exciter;
+    plant_exciter *e = &m->exciter;
     const double field = m->field_set;
     if (e->kind == PLANT_NO_EXCITER)
         return;
+    /* By convention ke = 0 is a self-excited machine, trimmed so that its regulator idles. */
+    if (e->kind == PLANT_DC && e->ke == 0)
+        e->ke = -saturation(&e->saturation, field);
     x->sensed_voltage = voltage;
     x->field_voltage = x->rate_feedback = field;
     x->regulator = e->kind == PLANT_DC ? (e->ke + saturation(&e->saturation, field)) * field

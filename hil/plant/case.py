@@ -10,7 +10,7 @@ from pydantic import PositiveFloat as Positive
 FORMAT_VERSION = 1
 MAX_BUSES = 5000
 MAX_MACHINES = 200
-MAX_LOADS = 2000
+MAX_LOADS = 1000
 UNLIMITED = 999.0
 
 MachineModel = Literal["classical", "third_order", "subtransient"]
@@ -224,6 +224,8 @@ class Case(Table):
     version: Literal[1]
     name: str
     source: str = ""
+    notes: tuple[str, ...] = ()
+    """What an import had to leave out."""
     base_mva: Positive = 100.0
     nominal_hz: Positive = 60.0
     slack_bus: int
