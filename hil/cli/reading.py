@@ -43,6 +43,9 @@ class RecordingFiles:
     angle_unit: Annotated[
         str | None, _option("--angle-unit", "deg|rad", "The unit of angles in the files.")
     ] = None
+    decimal: Annotated[
+        str | None, _option("--decimal", "point|comma", "The decimal mark of numbers like 1,234.")
+    ] = None
     encoding: Annotated[
         str | None, _option("--encoding", "NAME", "The text encoding, such as cp1251.")
     ] = None

@@ -2,6 +2,7 @@
 
 from hil.pmu.recordings.reader import read_recording
 from hil.pmu.recordings.recording import Recording
+from hil.pmu.recordings.stream_columns import StreamColumns
 from hil.pmu.recordings.writer import RecordingWriter, write_recording
 
-__all__ = ["Recording", "RecordingWriter", "read_recording", "write_recording"]
+__all__ = ["Recording", "RecordingWriter", "StreamColumns", "read_recording", "write_recording"]

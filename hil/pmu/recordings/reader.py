@@ -1,39 +1,132 @@
-"""Read recordings onto one time grid."""
+"""Recognise each file by its content, read it, and merge the files by time."""
 
-import csv
-import gzip
 import os
+import re
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hil.pmu.recordings.recording import Recording, simplest_step
+from hil.errors import InputError
+from hil.pmu.capture import is_capture
+from hil.pmu.recordings.capture_file import read_frames
+from hil.pmu.recordings.comtrade_file import companion, is_comtrade, read_comtrade
+from hil.pmu.recordings.csv_file import read_csv
+from hil.pmu.recordings.grid import Track, merge
+from hil.pmu.recordings.job import Job, Options, check_size, listing
+from hil.pmu.recordings.names import UNNAMED_SITE, clean
+from hil.pmu.recordings.recording import Recording
+from hil.pmu.recordings.signals import Table, to_tracks
+from hil.pmu.recordings.source import Source
 
-_FIELD = {"CurrentMag": "imag", "CurrentAng": "iang", "VoltageMag": "vmag", "VoltageAng": "vang"}
+MAX_FILES = 10_000
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook: save it as CSV",
+    b"MATLAB": "a MATLAB file: save it as CSV",
+    b"\x89HDF": "an HDF5 file: save it as CSV",
+    b"PAR1": "a Parquet file: save it as CSV",
+}
 
 
 def read_recording(
     *paths: str | os.PathLike[str],
     progress: Callable[[float], None] | None = None,
-    **options: object,
+    **options: Any,
 ) -> Recording:
-    """Read a native CSV or a terminal export."""
-    data = Path(paths[0]).read_bytes()
-    text = (gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data).decode("utf-8-sig")
-    header, *rows = csv.reader(text.splitlines())
-    cells = dict(zip(header, zip(*rows, strict=True), strict=True))
-    if "TermID" in cells:
-        time_s = np.array(cells["Timestamp"], "datetime64[ms]").astype(float) / 1e3
-        columns = {f"1.{new}": np.array(cells[old], float) for old, new in _FIELD.items()}
-        columns |= {name: np.radians(columns[name]) for name in ("1.vang", "1.iang")}
-        columns["1.freq"] = np.array(cells["Frequency"], float)
-    else:
-        columns = {name: np.array([float(c or "nan") for c in cells[name]]) for name in header}
-        time_s = columns.pop("time")
-    step = float(simplest_step(float(np.median(np.diff(time_s))), 5e-4))
-    slots = np.rint((time_s - time_s[0]) / step).astype(int)
-    gridded = {name: np.full(slots[-1] + 1, np.nan) for name in columns}
-    for name, values in columns.items():
-        gridded[name][slots] = values
-    return Recording(time_s[0] + step * np.arange(slots[-1] + 1), gridded)
+    """Read CSV, COMTRADE and C37.118 files onto one time grid, or raise InputError.
+
+    `progress` is called with the share done. `options` are the fields of `job.Options`.
+    """
+    settings = Options(**options)
+    if not 0 < len(paths) <= MAX_FILES:
+        raise InputError(f"give 1 to {MAX_FILES} files, not {len(paths)}")
+    files = list(dict.fromkeys(_leading_file(Path(path)) for path in paths))
+    tracks: list[Track] = []
+    notes: list[str] = []
+    unused = set(settings.columns or ())
+    values = 0
+    # Overflow in nonsense values ends as NaN or infinity, and those become gaps.
+    with np.errstate(all="ignore"):
+        for number, path in enumerate(files):
+            job = Job(settings, len(files) == 1, _part_of(progress, number, len(files)))
+            for track in _read_file(path, job):
+                track.file = str(path)
+                tracks.append(track)
+                values += len(track.time_s) * len(track.columns)
+            check_size(values)
+            notes += [f"{path}: {note}" for note in job.notes]
+            unused -= job.renamed
+        if unused:
+            raise InputError(f"--column {listing(sorted(unused))}: no such column in the files")
+        _name_unnamed_sites(tracks)
+        recording = merge(tracks, settings.rate, notes)
+    if progress:
+        progress(1.0)
+    return recording
+
+
+def _leading_file(path: Path) -> Path:
+    """Any file of a COMTRADE set stands for its configuration, so that `event.*` works."""
+    if re.search(r"\.(dat|hdr|inf)(\.gz)?$", path.name, re.I) and path.exists():
+        return companion(path, ".cfg") or path
+    return path
+
+
+def _part_of(
+    progress: Callable[[float], None] | None, number: int, count: int
+) -> Callable[[float], None]:
+    reached = 0.0
+
+    def report(share: float) -> None:
+        nonlocal reached
+        reached = max(reached, share)
+        if progress:
+            progress((number + reached) / count)
+
+    return report
+
+
+def _read_file(path: Path, job: Job) -> list[Track]:
+    try:
+        return to_tracks(_read_tables(Source(path, job), job), job)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(str(path)).lstrip(': ')}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _read_tables(source: Source, job: Job) -> list[Table]:
+    for start, advice in _OTHER_FORMATS.items():
+        if source.head.startswith(start):
+            raise InputError(f"this is {advice}")
+    if is_comtrade(source):
+        return read_comtrade(source, job)
+    if is_capture(source.path):
+        return read_frames(source.path, job)
+    return read_csv(source, job)
+
+
+def _name_unnamed_sites(tracks: list[Track]) -> None:
+    """Headers that name no site mean one PMU, unless files cover the same span: then one each."""
+    unnamed = [
+        track
+        for track in tracks
+        if len(track.time_s) and any(name.rfind(".") == 0 for name in track.columns)
+    ]
+    unnamed.sort(key=lambda track: np.median(track.time_s))
+    side_by_side = any(
+        early.file != late.file
+        and np.median(late.time_s) <= np.quantile(early.time_s, 0.9)
+        and not early.columns.keys().isdisjoint(late.columns)
+        for early, late in pairwise(unnamed)
+    )
+    for track in unnamed:
+        stem = re.sub(r"(_\d{8}_\d{6})?\.[a-z]+(\.gz)?$", "", Path(track.file).name, flags=re.I)
+        site = clean(stem) if side_by_side else UNNAMED_SITE
+        track.columns = {
+            site + name if name.rfind(".") == 0 else name: values
+            for name, values in track.columns.items()
+        }

@@ -15,7 +15,7 @@ from hil.errors import InputError
 from hil.pmu.recordings.recording import Recording
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-_FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def _as_text(name: str) -> str:
