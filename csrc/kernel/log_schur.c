@@ -23,6 +23,9 @@ static dtrsyl_function *dtrsyl;
 
 enum { MOST_ROOTS = 64 };
 
+/* The error in T, as a share of the norm. */
+static const double ROUNDING = 4 * DBL_EPSILON;
+
 void hk_use_lapack(void *dgees_address, void *dtrsyl_address) {
     dgees = (dgees_function *)dgees_address;
     dtrsyl = (dtrsyl_function *)dtrsyl_address;
@@ -72,31 +75,59 @@ static bool on_diagonal(size_t size, const double *matrix, double value) {
     return false;
 }
 
-/* Whether a change of the size of rounding could put an eigenvalue at or left of zero.
- * An eigenvalue that stood alone on the diagonal is exact, however small. */
-static bool touches_negative_axis(size_t size, const double *matrix, const double *triangle,
-                                  double rounding) {
+static bool starts_pair(size_t size, const double *triangle, size_t i) {
+    return i + 1 < size && triangle[i * (hk_stride(size) + 1) + 1] != 0;
+}
+
+/* Whether T - shift I is singular to working precision. An eigenvalue that stood alone on the
+ * matrix's diagonal is exact, however small, and so is moved out of the way. */
+static bool nearly_eigenvalue(hk_scratch scratch, const double *matrix, const double *triangle,
+                              double norm, double shift) {
+    const size_t size = scratch.size;
+    double *shifted = hk_matrix(scratch, 0), *inverse = hk_matrix(scratch, 1);
+    hk_transpose(size, triangle, shifted);
+    for (size_t i = 0; i < size; i++) {
+        double *eigenvalue = shifted + i * (hk_stride(size) + 1);
+        if (starts_pair(size, triangle, i))
+            i++;
+        else if (on_diagonal(size, matrix, *eigenvalue))
+            *eigenvalue = 2 * norm;
+    }
+    hk_add_to_diagonal(size, shifted, -shift);
+    hk_dense->scale(hk_area(size), 1 / norm, shifted, NULL, shifted);
+    hk_identity(size, inverse);
+    if (hk_dense->solve(size, shifted, inverse) == 0) return true;
+    return !(hk_norm(size, inverse, scratch.rows) * ROUNDING < 1);
+}
+
+/* Whether an eigenvalue is real and not positive, or is half of a pair that rounding alone
+ * keeps off the negative axis. */
+static bool on_negative_axis(size_t size, const double *triangle, double norm) {
     const size_t stride = hk_stride(size);
     for (size_t i = 0; i < size; i++) {
-        const double *block = triangle + i * (stride + 1), real = block[0];
-        if (i + 1 < size && block[1] != 0) {
-            if (real <= rounding && fmin(fabs(block[1]), fabs(block[stride])) <= rounding)
+        const double *block = triangle + i * (stride + 1);
+        if (starts_pair(size, triangle, i)) {
+            if (block[0] < 0 && fmin(fabs(block[1]), fabs(block[stride])) <= ROUNDING * norm)
                 return true;
             i++;
-        } else if (real <= 0 || (real <= rounding && !on_diagonal(size, matrix, real))) {
+        } else if (block[0] <= 0) {
             return true;
         }
     }
     return false;
 }
 
-/* Rounding can split a defective negative eigenvalue into pairs well off the axis. They give
- * themselves away by a square root so large that squaring it would cancel every digit. */
-static bool hides_negative_eigenvalue(size_t size, const double *triangle, double norm,
-                                      double root_norm) {
-    if (DBL_EPSILON * root_norm * root_norm < norm) return false;
-    for (size_t i = 0; i < size; i++)
-        if (triangle[i * (hk_stride(size) + 1)] < 0) return true;
+/* Rounding can split a defective negative eigenvalue into pairs well off the axis. Looking costs
+ * a solve for each pair, so it is done only on the sign they give: a huge square root. */
+static bool hides_negative_eigenvalue(hk_scratch scratch, const double *matrix,
+                                      const double *triangle, double norm, const double *root) {
+    if (hk_norm(scratch.size, root, scratch.rows) < 1e4 * sqrt(norm)) return false;
+    for (size_t i = 0; i < scratch.size; i++) {
+        const double real = triangle[i * (hk_stride(scratch.size) + 1)];
+        if (real < 0 && starts_pair(scratch.size, triangle, i) &&
+            nearly_eigenvalue(scratch, matrix, triangle, norm, real))
+            return true;
+    }
     return false;
 }
 
@@ -106,7 +137,7 @@ static void set_diagonal_blocks(size_t size, const double *triangle, double *log
     for (size_t i = 0; i < size; i++) {
         const double *block = triangle + i * (stride + 1);
         double *out = logarithm + i * (stride + 1);
-        if (i + 1 < size && block[1] != 0) {
+        if (starts_pair(size, triangle, i)) {
             const double imaginary = imaginary_part(block, stride);
             const double angle = atan2(imaginary, block[0]);
             out[0] = out[stride + 1] = log(hypot(block[0], imaginary));
@@ -137,7 +168,8 @@ hk_status hk_log_schur(hk_scratch scratch, const double *matrix, double *out) {
     hk_transpose(size, matrix, triangle);
     if (!decompose(scratch, triangle, basis)) return HK_OUT_OF_RANGE;
     const double norm = hk_norm(size, matrix, scratch.rows);
-    if (touches_negative_axis(size, matrix, triangle, 4 * DBL_EPSILON * norm))
+    if (on_negative_axis(size, triangle, norm) ||
+        nearly_eigenvalue(scratch, matrix, triangle, norm, 0))
         return HK_NO_REAL_LOG;
 
     /* Solving with a triangle is accurate whatever its condition, so growth needs no limit. */
@@ -146,8 +178,7 @@ hk_status hk_log_schur(hk_scratch scratch, const double *matrix, double *out) {
     hk_transpose(size, root, out);
     while (!hk_log_series(scratch, out, INFINITY, out)) {
         const bool found = triangular_root((int)size, root, (int)stride);
-        if (roots == 0 &&
-            hides_negative_eigenvalue(size, triangle, norm, hk_norm(size, root, scratch.rows)))
+        if (roots == 0 && hides_negative_eigenvalue(scratch, matrix, triangle, norm, root))
             return HK_NO_REAL_LOG;
         if (!found || ++roots > MOST_ROOTS) return HK_OUT_OF_RANGE;
         hk_transpose(size, root, out);
