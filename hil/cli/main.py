@@ -8,7 +8,7 @@ import typer
 
 from firmware_bridge.errors import SetupError
 from hil import __version__
-from hil.cli import converter, modes
+from hil.cli import converter, frames, modes
 from hil.cli.output import Exit
 from hil.errors import InputError
 
@@ -18,6 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(frames.frames)
 app.command()(modes.modes)
 app.command()(converter.converter)
 

@@ -46,6 +46,11 @@ class Drops:
     bad_checksums: int = 0
     undecoded_frames: int = 0
 
+    def __str__(self) -> str:
+        """Such as "noise bytes: 12, bad checksums: 1"; empty if nothing was dropped."""
+        counts = {name.replace("_", " "): count for name, count in vars(self).items()}
+        return ", ".join(f"{name}: {count}" for name, count in counts.items() if count)
+
 
 class _Layout(NamedTuple):
     configuration: Configuration
