@@ -42,13 +42,17 @@ def _room(rows: int) -> int:
 
 
 def condense(signals: Floats) -> Floats:
-    """Principal components, ranked by what they hold in the band of the modes, of unit size."""
+    """Principal components, ranked by what they hold in the band of the modes.
+
+    The signals are first scaled to unit size in that band.
+    """
     known = np.isfinite(signals).all(axis=1)
     centred = signals - signals[known].mean(axis=0)
     # At about 10 samples/s this passes 0.2 to 1.5 Hz.
-    in_band = filters.lfilter([1, 1, -1, -1], [1, -0.8], np.nan_to_num(centred), axis=0)[known]
+    in_band = filters.lfilter(
+        np.array([1, 1, -1, -1]) / 3, [1, -0.8], np.nan_to_num(centred), axis=0
+    )[known]
     scale = np.maximum(in_band.std(axis=0), 1e-300)
     energy, mixes = np.linalg.eigh((in_band / scale).T @ (in_band / scale))
     kept = np.flatnonzero(energy > 1e-9 * energy[-1])[-_room(int(known.sum())) :]
-    components = centred / scale @ mixes[:, kept]
-    return components / components[known].std(axis=0)
+    return centred / scale @ mixes[:, kept]

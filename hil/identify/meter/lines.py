@@ -196,7 +196,7 @@ class _Prediction:
             return None
         rows = np.arange(len(envelope))
         phase = np.interp(rows, rows[known], np.unwrap(np.angle(envelope[known])))
-        offset_hz = float(np.nanmean(np.angle(envelope[1:] / envelope[:-1]))) / self._turn
+        offset_hz = float(np.nanmean(np.angle(envelope[1:] * envelope[:-1].conj()))) / self._turn
         return Line(near_hz + offset_hz, 0, self._carrier(near_hz) * np.exp(1j * phase))
 
     @property

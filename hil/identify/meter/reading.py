@@ -13,6 +13,7 @@ from hil.identify.meter.channels import choose_channels, condense
 from hil.identify.meter.events import find_events
 from hil.identify.meter.forced import name_forced
 from hil.identify.meter.lines import find_lines, remove_lines
+from hil.identify.meter.selection import damping_margin, true_modes
 from hil.identify.meter.signals import (
     QUANTITIES,
     SPEED_UNITS,
@@ -23,16 +24,14 @@ from hil.identify.meter.signals import (
     thin,
 )
 from hil.identify.meter.spectrum import Spectra, welch
-from hil.identify.meter.subspace import Pole, Windows, find_poles
+from hil.identify.meter.subspace import Pole, find_poles
+from hil.identify.meter.windows import Windows
 from hil.identify.mode import ForcedOscillation, Mode
 
 BAND_HZ = (0.1, 2.5)
 WORKING_RATE_HZ = 10.0
 LOWEST_RATE_HZ = 5.0
 SHORTEST_S = 40.0
-MOST_DAMPING = 0.3
-LEAST_SIGNIFICANCE = 1.2
-INTERVAL_ERRORS = 1.96
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,8 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
     _require_enough(slow_step_s * len(windows.rows))
     if windows.freedom < 3 * windows.terms:
         raise InputError("the recording is too short for this many probe columns")
-    poles = [pole for pole in find_poles(slow_step_s, windows, BAND_HZ) if _is_mode(pole)]
+    poles = find_poles(slow_step_s, windows, BAND_HZ)
+    poles = true_modes(poles, slow_step_s * windows.freedom, BAND_HZ)
 
     calm = ~np.repeat(events[:, chosen].any(axis=1)[:, None] | events, factor, axis=0)
     spectra = [
@@ -132,10 +132,6 @@ def _event_notes(step_s: float, disturbed: Bools) -> list[str]:
     return [f"Steps, spikes or faults were left out at {listed}."]
 
 
-def _is_mode(pole: Pole) -> bool:
-    return pole.significance > LEAST_SIGNIFICANCE and abs(pole.damping_ratio) < MOST_DAMPING
-
-
 def _leading(signals: list[Signal]) -> list[int]:
     """The one signal of each site that its shape is given in: a speed, or else one quantity."""
     comparable = set(SPEED_UNITS) & {signal.quantity for signal in signals} or {signals[0].quantity}
@@ -153,7 +149,7 @@ def _mode(pole: Pole, sites: list[Signal], swings: Floats) -> Mode:
     largest = np.abs(shape).argmax()
     shape /= shape[largest] or 1
     shape[largest] = 1
-    margin = INTERVAL_ERRORS * pole.damping_error
+    margin = damping_margin(pole)
     return Mode(
         pole.frequency_hz,
         pole.damping_ratio,

@@ -8,36 +8,41 @@ it the spurious poles that a long autoregression has. A pole z is then the root 
 
 for its own pair a, b. Measurement noise does not bias it, as noise in the future is unrelated to
 the past. The scatter of the terms of that sum gives the pole's standard error.
+
+No number of states is the right one: too few bias the poles and too many make them erratic. So
+each pole is followed through models of several sizes, and the median is taken.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import linalg
+from scipy import linalg, optimize
 
 from hil.arrays import Complexes, Floats
-from hil.identify.meter.signals import calm_weights, unbroken
+from hil.identify.meter.windows import Windows
 
-MOST_TERMS = 192
-ROWS_PER_TERM = 12
-LONGEST_HORIZON = 30
-RIDGE = 1e-7
-ORDER_LEVEL = 0.9
-CHUNK_ROWS = 8192
-# Inputs this many samples old still count as acting on the future, to allow for loop delay.
-INPUT_DELAY = 3
+# The models keep the states whose correlation is above these multiples of the chance level.
+LEVELS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5)
+LEADING_LEVEL = 0.8
+# Noise power, of signals of unit size, that is assumed on top of their own. Without it the faintest
+# traces of nonlinearity in a noiseless simulation would count as much as its modes.
+NOISE_FLOOR = 1e-5
+# Poles of two models further apart than this share of their size are not the same pole.
+FURTHEST_TWIN = 0.15
 
 
 @dataclass(frozen=True)
 class Pole:
     value: complex
     """In continuous time, 1/s."""
-    damping_error: float
-    """Standard error of the damping ratio."""
+    sampling_error: float
+    """The standard error of the damping ratio, were the model's size right."""
+    scatter: Floats
+    """Its distance from `value` in each of the models, as a share of |value|, rising."""
     significance: float
     """How well its past predicts its future, as a multiple of the best that chance does."""
+    motion: Complexes
+    """Its coordinate in each row, as the future shows it."""
     instrument: Complexes
     """For each row, a number whose product with any signal sums to the pole's part in it."""
 
@@ -50,134 +55,123 @@ class Pole:
         return -self.value.real / abs(self.value)
 
 
-def horizon_edges(channels: int, rows: int) -> NDArray[np.int64]:
-    """Split the horizon into terms: single samples close to the present, pairs further off.
-
-    Pairs reach twice as far for the same number of terms, and lose little below 2.5 Hz.
-    """
-    terms = max(3, min(MOST_TERMS, rows // ROWS_PER_TERM) // channels)
-    singles = max(2, min(terms // 4, 6))
-    edges = np.cumsum([0] + [1] * singles + [2] * (terms - singles))
-    return edges[edges <= LONGEST_HORIZON]
-
-
-class Windows:
-    """Every unbroken stretch of past and future in the signals, as rows of terms."""
-
-    def __init__(self, signals: Floats, inputs: Floats) -> None:
-        known = np.isfinite(signals).all(axis=1) & np.isfinite(inputs).all(axis=1)
-        self.edges = horizon_edges(signals.shape[1], int(known.sum()))
-        self.horizon = int(self.edges[-1])
-        self.length = len(signals)
-        self.rows = np.flatnonzero(unbroken(known, 2 * self.horizon + 1)) + self.horizon
-        self.terms = signals.shape[1] * (len(self.edges) - 1)
-        self.weights = calm_weights(signals, self.horizon)[self.rows - 1]
-        self._sums = np.cumsum(np.nan_to_num(np.vstack([0 * signals[:1], signals])), axis=0)
-        self._inputs = inputs
-        self._input_lags = np.arange(-INPUT_DELAY, self.horizon + 1)
-        self.causes = 1 + inputs.shape[1] * len(self._input_lags)
-
-    @property
-    def freedom(self) -> float:
-        """The number of equally weighted rows that these are worth, less the causes fitted."""
-        return (
-            float(np.sum(self.weights**2) ** 2 / max(np.sum(self.weights**4), 1e-300)) - self.causes
-        )
-
-    def chunks(self) -> Iterator[tuple[Floats, Floats]]:
-        """Weighted rows of [causes, past, future], and of the future one sample later."""
-        for start in range(0, len(self.rows), CHUNK_ROWS):
-            rows = self.rows[start : start + CHUNK_ROWS, None]
-            weights = self.weights[start : start + CHUNK_ROWS, None]
-            inputs = self._inputs[rows + self._input_lags].reshape(len(rows), -1)
-            past = self._terms(rows - self.edges[::-1])
-            now = np.hstack([np.ones_like(weights), inputs, past, self._terms(rows + self.edges)])
-            later = self._terms(rows + self.edges + 1)
-            now *= weights
-            later *= weights
-            yield now, later
-
-    def _terms(self, edges: NDArray[np.int64]) -> Floats:
-        return np.diff(self._sums[edges], axis=1).reshape(len(edges), -1)
-
-
 def find_poles(step_s: float, windows: Windows, band_hz: tuple[float, float]) -> list[Pole]:
-    """The oscillatory poles in a band, by rising frequency."""
-    causes, terms = windows.causes, windows.terms
-    gram = np.zeros((causes + 2 * terms, causes + 2 * terms))
-    onward = np.zeros((terms, causes + terms))
-    for now, later in windows.chunks():
-        gram += now.T @ now
-        onward += later.T @ now[:, : causes + terms]
-
-    ridged = gram + RIDGE * np.diag(np.diag(gram))
-    by_causes = linalg.pinvh(gram[:causes, :causes], rtol=1e-10)
-    explained, later_explained = (
-        by_causes @ gram[:causes, causes:],
-        by_causes @ onward[:, :causes].T,
-    )
-    joint = ridged[causes:, causes:] - gram[causes:, :causes] @ explained
-    shifted = onward[:, causes:] - onward[:, :causes] @ explained[:, :terms]
-
-    chance = 2 * np.sqrt(terms / windows.freedom * (1 - terms / windows.freedom))
-    of_past, of_future = _canonical_mixes(joint, ORDER_LEVEL * chance)
-    roots, right = np.linalg.eig(of_future.T @ shifted @ of_past)
+    """The oscillatory poles in or near a band, by rising frequency."""
+    states = _States.fit(windows)
+    order = states.order(LEADING_LEVEL)
+    roots, right = np.linalg.eig(states.transition[:order, :order])
     frequency_hz = np.angle(roots) / (2 * np.pi * step_s)
-    chosen = [k for k in np.argsort(frequency_hz) if band_hz[0] <= frequency_hz[k] <= band_hz[1]]
-    if not chosen:
+    low_hz, high_hz = 0.9 * band_hz[0], 1.1 * band_hz[1]
+    chosen = np.flatnonzero((low_hz < frequency_hz) & (frequency_hz < high_hz) & (roots.imag > 0))
+    if not chosen.size:
         return []
-    of_past = (of_past @ right[:, chosen]).astype(complex)
-    of_future = (of_future @ np.linalg.inv(right)[chosen].T).astype(complex)
+    values = np.log(roots[chosen]) / step_s
+    twins = np.array([_twins(values, states.poles(level, step_s)) for level in LEVELS]).T
+    pasts, futures, next_futures = states.series(
+        windows, right[:, chosen], linalg.inv(right)[chosen].T
+    )
 
-    # The same mixes on whole rows, less what the causes explain.
-    nothing = np.zeros_like(of_past)
-    mixes = np.block([[of_past, nothing, nothing], [nothing, of_future, nothing]])
-    mixes = np.vstack([-explained @ mixes, mixes])
-    mixes[:causes, 2 * len(chosen) :] = -later_explained @ of_future
-    series = []
-    for now, later in windows.chunks():
-        series.append(_mix(now, mixes))
-        series[-1][:, 2 * len(chosen) :] += _mix(later, of_future)
-    past, future, next_future = np.split(np.vstack(series).T, 3)
-    return [
-        _pole(step_s, windows, roots[k], past[i], future[i], next_future[i], chance)
-        for i, k in enumerate(chosen)
-    ]
+    poles = []
+    for k, root in enumerate(roots[chosen]):
+        median = complex(np.median(twins[k].real), np.median(twins[k].imag))
+        terms = (next_futures[k] - root * futures[k]) * pasts[k]
+        instrument = np.zeros(windows.length, dtype=complex)
+        instrument[windows.rows] = pasts[k] * windows.weights
+        correlation = 1 / (np.linalg.norm(pasts[k]) * np.linalg.norm(futures[k]))
+        pole = Pole(
+            value=median,
+            sampling_error=_sampling_error(windows, values[k], terms / (root * step_s)),
+            scatter=np.sort(np.abs(twins[k] - median)) / abs(values[k]),
+            significance=float(correlation / states.chance),
+            motion=futures[k] / windows.weights,
+            instrument=instrument,
+        )
+        poles.append(pole)
+    return sorted(poles, key=lambda pole: pole.frequency_hz)
+
+
+@dataclass(frozen=True)
+class _States:
+    """Mixes of the past and of the future, best predicted first, whose products sum to I."""
+
+    correlations: Floats
+    chance: float
+    """The largest correlation that unrelated noise gives (Wachter, 1980)."""
+    of_past: Floats
+    of_future: Floats
+    transition: Floats
+    by_causes: Floats
+    """The regression of [past, future, next future] on the causes, which is taken out."""
+
+    @classmethod
+    def fit(cls, windows: Windows) -> "_States":
+        causes, terms = windows.causes, windows.terms
+        # Sums of products of [causes, past, future] with [causes, past, future, next future].
+        sums = np.zeros((causes + 2 * terms, causes + 3 * terms))
+        for now, later in windows.chunks():
+            sums[:, :-terms] += now.T @ now
+            sums[: causes + terms, -terms:] += now[:, : causes + terms].T @ later
+        by_causes = (
+            np.linalg.pinv(sums[:causes, :causes], 1e-10, hermitian=True) @ sums[:causes, causes:]
+        )
+        sums = sums[causes:, causes:] - sums[causes:, :causes] @ by_causes
+
+        floor = NOISE_FLOOR * np.sum(windows.weights**2) * np.diag(windows.widths)
+        past, future = slice(0, terms), slice(terms, 2 * terms)
+        white_past, white_future = (
+            linalg.solve_triangular(linalg.cholesky(sums[part, part] + floor), np.eye(terms))
+            for part in (past, future)
+        )
+        left, correlations, right = np.linalg.svd(white_future.T @ sums[future, past] @ white_past)
+        of_past = white_past @ right.T
+        of_future = white_future @ left / np.maximum(correlations, 1e-12)
+        transition = of_future.T @ sums[past, -terms:].T @ of_past
+        share = terms / windows.freedom
+        chance = 2 * np.sqrt(share * (1 - share))
+        return cls(correlations, chance, of_past, of_future, transition, by_causes)
+
+    def order(self, level: float) -> int:
+        return int(np.count_nonzero(self.correlations > level * self.chance))
+
+    def poles(self, level: float, step_s: float) -> Complexes:
+        order = self.order(level)
+        roots = np.linalg.eigvals(self.transition[:order, :order])
+        return np.log(roots[roots.imag > 0]) / step_s
+
+    def series(self, windows: Windows, right: Complexes, left: Complexes) -> list[Complexes]:
+        """b[k], a[k] and a[k+1] of the poles with these eigenvectors, a row for each pole."""
+        of_past = self.of_past[:, : len(right)] @ right
+        of_future = self.of_future[:, : len(left)] @ left
+        mixes = linalg.block_diag(of_past, of_future, of_future)
+        parts = []
+        for now, later in windows.chunks():
+            causes, past, future = np.split(now, [windows.causes, -windows.terms], axis=1)
+            whole = np.hstack(
+                [_mix(past, of_past), _mix(future, of_future), _mix(later, of_future)]
+            )
+            parts.append(whole - _mix(causes, self.by_causes @ mixes))
+        return np.split(np.vstack(parts).T, 3)
 
 
 def _mix(rows: Floats, mixes: Complexes) -> Complexes:
+    """rows @ mixes, without a complex copy of the rows."""
     return (rows @ np.ascontiguousarray(mixes).view(np.float64)).view(np.complex128)
 
 
-def _canonical_mixes(joint: Floats, least_correlation: float) -> tuple[Floats, Floats]:
-    """Mixes of the past and of the future, in pairs whose products sum to the identity."""
-    terms = len(joint) // 2
-    past, future = (
-        linalg.solve_triangular(linalg.cholesky(block), np.eye(terms))
-        for block in (joint[:terms, :terms], joint[terms:, terms:])
-    )
-    left, correlations, right = np.linalg.svd(future.T @ joint[terms:, :terms] @ past)
-    kept = correlations > least_correlation
-    return past @ right[kept].T, future @ left[:, kept] / correlations[kept]
+def _twins(values: Complexes, others: Complexes) -> Complexes:
+    """For each pole its own counterpart among the others; 0 if there are too few of them."""
+    distance = np.abs(values[:, None] - others) / np.abs(values[:, None])
+    own, other = optimize.linear_sum_assignment(np.minimum(distance, FURTHEST_TWIN))
+    twins = np.zeros_like(values)
+    twins[own] = others[other]
+    return twins
 
 
-def _pole(
-    step_s: float,
-    windows: Windows,
-    root: complex,
-    past: Complexes,
-    future: Complexes,
-    next_future: Complexes,
-    chance: float,
-) -> Pole:
-    value = complex(np.log(root)) / step_s
-    slope = 1j * value.imag * value.conjugate() / (abs(value) ** 3 * root * step_s)
-    pulls = np.zeros(windows.length)
-    pulls[windows.rows] = (slope * (next_future - root * future) * past).real
-    # Terms further apart than the horizon share no noise.
-    products = np.correlate(np.r_[pulls, np.zeros(windows.horizon)], pulls, "valid")
-    variance = abs(2 * products.sum() - products[0])
-    correlation = 1 / (np.linalg.norm(past) * np.linalg.norm(future))
-    instrument = np.zeros(windows.length, dtype=complex)
-    instrument[windows.rows] = past * windows.weights
-    return Pole(value, float(np.sqrt(variance)), float(correlation / chance), instrument)
+def _sampling_error(windows: Windows, value: complex, shifts: Complexes) -> float:
+    """The standard error of the damping ratio, from each row's share in the error of `value`."""
+    slope = 1j * value.imag * value.conjugate() / abs(value) ** 3
+    pulls = np.zeros(windows.length + windows.ahead)
+    pulls[windows.rows] = (slope * shifts).real
+    # Rows whose futures do not overlap share no noise.
+    products = np.correlate(pulls, pulls[: windows.length], "valid")
+    return float(np.sqrt(abs(2 * products.sum() - products[0])))
