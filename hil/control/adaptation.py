@@ -13,7 +13,7 @@ from hil.control.jobs import Review, Watch
 from hil.control.messages import Event, Finding, Verified
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
-from hil.design.outcome import Baseline
+from hil.identify.change import Baseline
 
 WATCH_EVERY_S = 20.0
 METER_EVERY_S = 120.0
@@ -66,7 +66,7 @@ class Adaptation(Schedule):
         self._reviewing = self._testing and self._probed_s >= (self._reviews + 1) * self._review_s
         if self._reviewing:
             record = history.since(self._since_s)
-            return Review(number, self.setup.goal, record, self.wanted, self.design)
+            return Review(number, self.setup, record, self.wanted)
         if time_s < self._watch_at_s:
             return None
         self._watch_at_s = time_s + WATCH_EVERY_S

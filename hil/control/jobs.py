@@ -1,32 +1,87 @@
-"""The default method's slow work. It runs in another process on a rig."""
+"""The default method's slow work. On a rig it runs in another process."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from hil.control.messages import Finding
 from hil.control.schedule import Job
+from hil.control.settings import Setup
+from hil.design.checks import Judge
+from hil.design.designer import design
 from hil.design.law import Gains
-from hil.design.outcome import Baseline, Design, Goal
+from hil.errors import InputError, Refusal
+from hil.identify import change
+from hil.identify.ensemble import Ensemble
+from hil.identify.meter import measure_modes
 from hil.identify.record import Record
+
+LEAST_CLOSED_S = 60.0
 
 
 @dataclass(frozen=True)
 class Watch(Job):
+    """Look for a change and, if `metering`, read the modes from ambient data."""
+
     sites: tuple[str, ...]
     record: Record
-    baseline: Baseline | None
+    baseline: change.Baseline | None
     closed_s: float
+    """For how long the baseline's own loop has run, unprobed."""
     metering: bool
 
     def run(self) -> Finding:
-        return Finding(self.number, modes=[])
+        if self.record.usable_s < change.STEADY_S / 2:
+            return Finding(self.number)
+        if self.baseline and (moved := self._change(self.baseline)):
+            return Finding(self.number, change=moved)
+        finding = Finding(self.number)
+        if self.baseline is None:
+            finding = replace(finding, baseline=change.steady_baseline(self.record))
+        return self._with_modes(finding) if self.metering else finding
+
+    def _change(self, baseline: change.Baseline) -> str | None:
+        moved = change.angle_change(self.record, baseline, self.sites)
+        if moved or self.closed_s < LEAST_CLOSED_S:
+            return moved
+        return change.pole_change(self.record.last(min(self.closed_s, change.DRIFT_S)), baseline)
+
+    def _with_modes(self, finding: Finding) -> Finding:
+        record = self.record.last(self.closed_s) if self.closed_s else self.record
+        speeds, angles = np.hsplit(record.signals, 2)
+        columns = {}
+        for site, speed, angle in zip(self.sites, speeds.T, angles.T, strict=True):
+            columns |= {f"{site}.omega": 1 + speed, f"{site}.delta": angle}
+        try:
+            reading = measure_modes(record.step_s, columns)
+        except InputError:
+            return replace(finding, modes=[])
+        return replace(finding, modes=reading.modes, forced=reading.forced)
 
 
 @dataclass(frozen=True)
 class Review(Job):
-    goal: Goal
+    """Fit the probed record, judge the gains in force and, unless they hold, design better ones."""
+
+    setup: Setup
     record: Record
     gains: Gains
-    design: Design | None
 
     def run(self) -> Finding:
-        return Finding(self.number, refusal="not yet")
+        goal = self.setup.goal
+        finding = Finding(self.number)
+        try:
+            ensemble = Ensemble(self.record)
+            gain = ensemble.gain(self.gains.matrix(goal.use_reactive))
+            finding = replace(
+                finding,
+                modes=ensemble.modes(goal.sites, gain),
+                open_modes=ensemble.modes(goal.sites),
+                verdict=Judge(ensemble).verdict(gain, goal.target_damping),
+                baseline=change.full_baseline(self.record, ensemble, gain),
+            )
+            if finding.verdict == "holds":
+                return finding
+            return replace(finding, design=design(ensemble, goal, self.setup.step_s))
+        except Refusal as refusal:
+            return replace(finding, refusal=str(refusal))

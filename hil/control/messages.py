@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 from hil.arrays import Floats
 from hil.design.law import Gains
-from hil.design.outcome import Baseline, Design
+from hil.design.outcome import Design
+from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode
 
 Order = Literal["arm", "disarm", "reset"]

@@ -2,13 +2,8 @@
 
 from dataclasses import dataclass
 
-from hil.arrays import Stored
 from hil.design.law import Gains, StateSpace
 from hil.identify.mode import Mode
-
-
-class Refusal(Exception):
-    """The data cannot support a design. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +16,11 @@ class Goal:
     target_damping: float = 0.10
     use_angles: bool = True
     use_reactive: bool = False
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The converter behind each commanded power: every p, then every q if it is used."""
+        return self.converters * (2 if self.use_reactive else 1)
 
 
 @dataclass(frozen=True)
@@ -60,16 +60,3 @@ class Design:
     """Why some mode stays under the target. None if the design is complete."""
     model: StateSpace
     """The reduced model, from commands to the filtered [speeds, angles]."""
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """A fingerprint of the grid under a law, by which a change is noticed without probing."""
-
-    angles_rad: Stored
-    """Mean angle of each site relative to the others."""
-    lags: int
-    poles: Stored
-    """One row for each lightly damped pole z: Re z, Im z and its standard error."""
-    coordinates: Stored
-    """Real and imaginary rows that take the last `lags` samples to each pole's coordinate."""

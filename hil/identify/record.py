@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import helmert
 
 from hil.arrays import Floats
 
@@ -50,8 +49,3 @@ class Record:
             commands_pu=self.commands_pu[rows],
             probes_pu=self.probes_pu[rows],
         )
-
-
-def independent_basis(sites: int) -> Floats:
-    """Orthonormal rows that span [speeds, angles] less their means: 2(n − 1) signals of 2n."""
-    return np.kron(np.eye(2), helmert(sites))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from hil.arrays import Complexes, Floats
@@ -72,6 +73,23 @@ class Regression:
     def inputs(self) -> int:
         columns = self.coefficients.shape[1] - self.lags * self.outputs
         return columns // self.input_lags if self.input_lags else 0
+
+    def input_columns(self, channel: int) -> NDArray[np.intp]:
+        """Where one input's lags stand in φ."""
+        return self.lags * self.outputs + channel + self.inputs * np.arange(self.input_lags)
+
+    def response(self, frequency_hz: Floats) -> Complexes:
+        """The frequency response from u to y, one matrix for each frequency."""
+        back = np.exp(-2j * np.pi * frequency_hz * self.step_s)[:, None]
+        own, driven = np.hsplit(self.coefficients, [self.lags * self.outputs])
+
+        def polynomial(blocks: Floats, lags: int) -> Complexes:
+            powers = back ** np.arange(1, lags + 1)
+            return np.tensordot(powers, np.hsplit(blocks, lags), axes=1)
+
+        return np.linalg.solve(
+            np.eye(self.outputs) - polynomial(own, self.lags), polynomial(driven, self.input_lags)
+        )
 
     def transition(self, gain: Floats | None = None) -> Floats:
         """The matrix that takes φ[k] to φ[k+1] when u[k] = gain · y[k]; by default u = 0."""
