@@ -32,6 +32,7 @@ from hil.control.settings import Setup
 from hil.control.supervisor import RECOVERY_S, Cue, Supervisor
 from hil.design.law import Gains
 from hil.errors import InputError
+from hil.identify.single_lag import SingleLagEstimator
 from hil.pmu.sample import Sample
 
 JOB_RETRY_S = 5.0
@@ -54,10 +55,11 @@ class Controller:
         self._gains = GainKeeper(setup)
         self._output = OutputStage(setup)
         self._history = History(setup)
+        self._single_lag = SingleLagEstimator(2 * len(setup.sites) - 2, setup.frames_per_s)
         self._finding = Finding(0)
         self._feedback = np.zeros(setup.channels)
         self._no_reactive = np.zeros(len(setup.converters))
-        self._index = 0
+        self._index = self._remembered = 0
         self._time_s = self._well_s = self._job_not_before_s = 0.0
         self._arrival_s: float | None = None
         self._jobs = 0
@@ -75,6 +77,15 @@ class Controller:
     def gains(self) -> Gains:
         """The gains that the converters hold. They act in the share `Command.level`."""
         return self._gains.installed
+
+    @property
+    def state_matrix(self) -> Floats | None:
+        """The single-lag estimate of the running loop over the last 300 s, fresh on every frame.
+
+        Its states are the speeds (pu), then the angles (rad), of all sites but the last, less the
+        mean of all. Real loads bias it, so it is for watching: no design rests on it.
+        """
+        return self._single_lag.matrix
 
     def step(self, sample: Sample, links: Sequence[Link]) -> Command:
         """Take one sample, and the state of each converter's link."""
@@ -123,6 +134,8 @@ class Controller:
             return
         self._running_job = None
         self._finding = finding.over(self._finding)
+        if finding.change:
+            self._single_lag.clear()
         verified = self._schedule.verified
         self.outbox += self._schedule.digest(finding, self._time_s)
         if self._schedule.verified and self._schedule.verified is not verified:
@@ -162,7 +175,7 @@ class Controller:
             forced=self._finding.forced,
             design=schedule.design,
             verified=schedule.verified is not None,
-            model_refresh_hz=0.0,
+            model_refresh_hz=1 / self._single_lag.refresh_interval_s,
         )
 
     def _bridge(self, lost: int) -> None:
@@ -218,6 +231,10 @@ class Controller:
 
     def _remember(self, index: int) -> None:
         conditioner, output = self._conditioner, self._output
+        if index > self._remembered + 1:
+            self._single_lag.skip(index - self._remembered - 1)
+        self._remembered = index
+        self._single_lag.push(conditioner.relative[:, :-1].ravel())
         self._history.add(
             index, conditioner.signals, conditioner.relative[1], output.power, output.probe
         )

@@ -62,7 +62,7 @@ def synthesise(ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats)
 
 
 class _Cost:
-    """log J and its gradient, in coordinates in which the effort is about a plain sum of squares."""
+    """log J and its gradient, in coordinates in which the effort is about a sum of squares."""
 
     def __init__(self, ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats) -> None:
         self._nominal = ensemble.nominal
