@@ -8,7 +8,7 @@ import typer
 
 from firmware_bridge.errors import SetupError
 from hil import __version__
-from hil.cli import converter, frames, modes
+from hil.cli import converter, frames, modes, record
 from hil.cli.output import Exit
 from hil.errors import InputError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(frames.frames)
+app.command()(record.record)
 app.command()(modes.modes)
 app.command()(converter.converter)
 

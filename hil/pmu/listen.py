@@ -20,7 +20,7 @@ def listen(
     count: int | None = None,
     seconds: float | None = None,
 ) -> LinkHealth:
-    """Return after `count` decoded data frames, `seconds` of data, SIGINT or SIGTERM.
+    """Return after `count` decoded data frames, `seconds` of data, or a signal such as Ctrl-C.
 
     A stream that cannot be started raises InputError. One that is lost later is reconnected.
     Signals take effect between messages, so `on_message` is never cut off.
@@ -45,7 +45,9 @@ class _Listener:
         self._done = False
 
     async def run(self) -> LinkHealth:
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number is signal.SIGHUP and signal.getsignal(number) is signal.SIG_IGN:  # nohup
+                continue
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
         started_s = time.monotonic()
         link = asyncio.create_task(self._client.run())

@@ -1,4 +1,4 @@
-"""Decoded frames as JSON values and as text. Names are quoted, so no device can drive a terminal."""
+"""Decoded frames as JSON and as text. Names are quoted, so no device can drive a terminal."""
 
 import math
 from collections.abc import Iterator

@@ -1,5 +1,6 @@
 """One source as the receiver sees it: bytes in, readings at the rig's instants out."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from hil.pmu.sites import Picker, Reading, Site
 from hil.pmu.timeline import Timeline
 
 MIN_RATE, MAX_RATE = 10, 240  # frames per second
+_SILENT_AFTER_S = 2.0
 
 
 @dataclass
@@ -56,15 +58,17 @@ class Source:
         self._frame: Frame | None = None
         self._recent: deque[int] = deque(maxlen=4)
         self._newest: Stamped | None = None
-        self._passed_over: Configuration | None = None
+        self._heard_s = -math.inf
+        self._passed_over: dict[int, Configuration] = {}
 
     def admit(self, message: Message, now_s: float) -> list[Stamped]:
         """Return the frames that can be believed now that this one has come."""
         frame, configuration, measurements, _, _, problem = message
         if configuration is None or problem or frame.type is FrameType.CFG1:
             return []
-        if configuration is not self.configuration and not self._adopt(configuration):
+        if configuration is not self.configuration and not self._adopt(configuration, now_s):
             return []
+        self._heard_s = now_s
         if measurements is None or self._picker is None:
             return []
         soc = frame.soc + self._leap_seconds.offset_s(self._frame, frame)
@@ -79,16 +83,20 @@ class Source:
         self._recent.append(number)
         return self.timeline.admit(Stamped(number, rate, reading), number / rate, 1 / rate, now_s)
 
-    def _adopt(self, configuration: Configuration) -> bool:
-        """Follow this configuration, unless it is of another stream that shares the link."""
-        if configuration is self._passed_over:
+    def _adopt(self, configuration: Configuration, now_s: float) -> bool:
+        """Follow this configuration, unless it is of a stream that merely shares the link.
+
+        We move to another id code if it has more of our sites, or as many and ours is silent.
+        """
+        is_silent = now_s - self._heard_s > _SILENT_AFTER_S
+        if not is_silent and self._passed_over.get(configuration.idcode) is configuration:
             return False
         picker = Picker(self._sites, configuration, self._require_sync)
-        current = self.configuration
-        is_other = current is not None and current.idcode != configuration.idcode
-        if is_other and len(picker.problems) > len(self.problems):
-            self._passed_over = configuration
-            return False
+        if self.configuration and self.configuration.idcode != configuration.idcode:
+            gain = len(self.problems) - len(picker.problems)
+            if gain < 0 or (gain == 0 and not is_silent):
+                self._passed_over[configuration.idcode] = configuration
+                return False
         self.configuration, self.problems = configuration, picker.problems
         self._picker = None if picker.finds_nothing else picker
         if not MIN_RATE <= (rate := configuration.data_rate) <= MAX_RATE:

@@ -34,6 +34,7 @@ class FrameSplitter:
         self._signature = b""
         self._data_size = 0
         self._hunting = True
+        self._at_boundary = True  # the buffer starts where a frame should
         self._scanned = 0
         self._candidates: list[tuple[int, int]] = []  # (end, start) in the buffer, sorted
 
@@ -94,7 +95,10 @@ class FrameSplitter:
     def _is_intact(self, start: int, end: int) -> bool:
         # The CRC of a frame together with its own CRC is zero.
         intact = crc_hqx(self._buffer[start:end], CRC_SEED) == 0
-        self.bad_checksums += not intact
+        # Headers met by chance inside other frames or in noise are not damaged frames.
+        if not intact:
+            is_familiar = bool(self._signature) and self._buffer.startswith(self._signature, start)
+            self.bad_checksums += is_familiar or (start == 0 and self._at_boundary)
         return intact
 
     def _drop_noise(self) -> None:
@@ -102,6 +106,7 @@ class FrameSplitter:
         noise = min((start for _, start in self._candidates), default=self._scanned)
         del self._buffer[:noise]
         self.dropped_bytes += noise
+        self._at_boundary = self._at_boundary and not noise
         self._scanned -= noise
         self._candidates[:] = [(end - noise, start - noise) for end, start in self._candidates]
 
@@ -117,5 +122,5 @@ class FrameSplitter:
 
     def _restart_at(self, position: int) -> None:
         del self._buffer[:position]
-        self._scanned = 0
+        self._at_boundary, self._scanned = True, 0
         self._candidates.clear()

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import dpkt
 import numpy as np
+from support import packets
+from support.pmu import cfg2, every_format, steady, stream, with_crc
 
 from hil.errors import InputError
 from hil.pmu import FrameType, Quality, Receiver, Site, StreamDecoder, TimeQuality, listing
 from hil.pmu.capture import read_capture
 from hil.pmu.frame import pack_command
 from hil.pmu.splitter import FrameSplitter
-from support import packets
-from support.pmu import cfg2, every_format, steady, stream, with_crc
 
 SEPARATOR = b"\xfe\xed"
 SITES = {"A": Site("0", "A", backup=Site("1", "A")), "B": Site("0", "B"), "C": Site("1", 2)}

@@ -1,6 +1,6 @@
-"""Coverage-guided fuzzing of the C37.118 parsers. Needs `pip install atheris`.
+"""Coverage-guided fuzzing of our parsers. Needs `pip install atheris`.
 
-PYTHONPATH=tests python tests/fuzz/fuzz_pmu.py stream|capture CORPUS_DIR -max_total_time=600
+PYTHONPATH=tests python tests/fuzz/run.py stream|capture|csv|comtrade CORPUS_DIR -max_total_time=600
 """
 
 import sys
@@ -10,7 +10,9 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["hil"]):
-    from support.pmu_fuzz import TARGETS
+    from support import pmu_fuzz, recording_fuzz
+
+TARGETS = pmu_fuzz.TARGETS | recording_fuzz.TARGETS
 
 
 def main():

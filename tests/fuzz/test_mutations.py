@@ -3,9 +3,9 @@
 import random
 
 import pytest
+from support import pmu_fuzz, recording_fuzz
 
-from support.pmu_fuzz import TARGETS
-
+TARGETS = pmu_fuzz.TARGETS | recording_fuzz.TARGETS
 EDGE_VALUES = [b"\0\0", b"\xff\xff", b"\x80\0", b"\x7f\x80\0\0", b"\x7f\xa0\0\0", b"\xaa\x01"]
 
 
