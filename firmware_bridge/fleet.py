@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from firmware_bridge.channel import Channel
 from firmware_bridge.drivers.base import Driver
+from firmware_bridge.drivers.profiled import ProfileDriver
 from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.health import Health, Watch
 from firmware_bridge.links.address import link_to
+from firmware_bridge.links.framed import FramedLink
 from firmware_bridge.modbus import Dialogue
 from firmware_bridge.plan import (
     Endpoint,
@@ -22,6 +24,7 @@ from firmware_bridge.plan import (
     naming,
     stale_timeout_s,
 )
+from firmware_bridge.profile import load_profile
 
 
 class Fleet:
@@ -54,6 +57,8 @@ class Fleet:
             with naming(endpoint):
                 driver = self._driver(endpoint, sites, base_mva)
                 link = link_to(endpoint.url, endpoint.folder)
+                if endpoint.profile and (link.window > 1 or isinstance(link, FramedLink)):
+                    raise SetupError("a profile works over neither framed:// nor a window above 1")
                 link.check_budget(driver.traffic(), rate_hz)
                 if owners.setdefault(link.claim, endpoint.name) != endpoint.name:
                     raise SetupError(f"{link.claim} is taken by converter {owners[link.claim]}")
@@ -63,7 +68,11 @@ class Fleet:
         self._updating = False
 
     def _driver(self, endpoint: Endpoint, sites: int, base_mva: float) -> Driver:
-        return module_driver(endpoint, sites, self.timeout_s)
+        if endpoint.profile is None:
+            return module_driver(endpoint, sites, self.timeout_s)
+        if endpoint.mode != "power":
+            raise SetupError("a converter with a profile takes no gains; set its mode to 'power'")
+        return ProfileDriver(load_profile(endpoint.profile, endpoint.folder), base_mva)
 
     async def __aenter__(self) -> Self:
         opening = [asyncio.create_task(channel.open()) for channel in self._channels]

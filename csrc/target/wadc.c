@@ -88,7 +88,8 @@ void wadc_tick(wadc_module *module, float elapsed_s) {
     const float gap = target - module->power_pu;
     const float reach = limits->rate_pu_per_s * elapsed_s;
     const int reached = within(gap, reach);
-    module->power_pu = reached ? target : clip(module->power_pu + clip(gap, reach), limits->power_pu);
+    module->power_pu =
+        reached ? target : clip(module->power_pu + clip(gap, reach), limits->power_pu);
     module->reactive_pu = target_pu(module, Q, limits->reactive_pu);
     set_flag(module, WADC_FLAG_RATE_LIMITED, !reached);
 }

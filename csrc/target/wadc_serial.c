@@ -130,7 +130,7 @@ static size_t expand_frame(uint8_t *pdu, const uint8_t *body, size_t size) {
     return command_with_status(pdu, WADC_REG_FRAME_TIME, FRAME_HEADER_BYTES + 2 * signal_bytes);
 }
 
-/* Write the request as plain Modbus. A malformed short form stays as it is, and draws an exception. */
+/* Write the request as plain Modbus. A malformed short form stays, and draws an exception. */
 static size_t expand(uint8_t *pdu, const uint8_t *request, size_t size) {
     if (request[0] == WADC_SHORT_FRAME) {
         const size_t expanded = expand_frame(pdu, request + 1, size - 1);
@@ -149,7 +149,8 @@ size_t wadc_framed_receive(wadc_port *port, wadc_module *module, uint8_t byte) {
         append(port, byte);
         return 0;
     }
-    const size_t size = port->size < WADC_SERIAL_BUFFER ? cobs_decode(port->request, port->size) : 0;
+    const int overflowed = port->size == WADC_SERIAL_BUFFER;
+    const size_t size = overflowed ? 0 : cobs_decode(port->request, port->size);
     const uint8_t tag = port->request[0];
     port->size = 0;
     if (!is_intact(port->request, size) || (tag & WADC_REPLY_TAG)) return 0;

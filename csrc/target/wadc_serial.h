@@ -44,7 +44,7 @@ typedef struct {
 /* `unit` is this converter's address, 1 to 247. Broadcasts are ignored. */
 size_t wadc_rtu_receive(wadc_port *port, wadc_module *module, uint8_t unit, uint8_t byte);
 
-/* Call when the line has been idle for 3.5 characters: what came before is no part of what follows. */
+/* Call when the line has been idle for 3.5 characters, which ends any message. */
 size_t wadc_rtu_silence(wadc_port *port, wadc_module *module, uint8_t unit);
 
 size_t wadc_framed_receive(wadc_port *port, wadc_module *module, uint8_t byte);

@@ -71,8 +71,8 @@ class _ModuleDriver(Driver):
     def command(self, frame: Frame, column: int) -> Dialogue[None]:
         try:
             request = self._header + self._encode(frame, column)
-        except OverflowError:
-            raise LinkError("was not sent a command too large for single precision") from None
+        except (OverflowError, struct.error):
+            raise LinkError("was not sent a command too large for its registers") from None
         self._take_status(modbus.checked(request, (yield request)))
 
     def _encode(self, frame: Frame, column: int) -> bytes:

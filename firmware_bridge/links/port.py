@@ -51,6 +51,7 @@ class Port(ModbusProtocol):
         self._on_data = on_data
         self._on_loss = on_loss
         self._attached = asyncio.Event()
+        self._heard = False
 
     async def open(self) -> None:
         # ModbusProtocol.connect() would log the cause of a failure rather than raise it.
@@ -79,9 +80,12 @@ class Port(ModbusProtocol):
 
     def callback_disconnected(self, exc: Exception | None) -> None:
         cause = _cause(exc) if exc else "it closed the connection"
+        if self.comm_params.sslctx and not self._heard:
+            cause += "; it may not trust our certificate"  # TLS 1.3 says so only after connecting
         self._on_loss(LinkError(f"was lost at {place(self.comm_params)}: {cause}"))
 
     def callback_data(self, data: bytes, addr: tuple | None = None) -> int:
+        self._heard = True
         if not self.is_closing:
             self._on_data(data)
         return len(data)

@@ -1,0 +1,70 @@
+/* libFuzzer target for every receive path. An input is a script of (action, size, bytes) steps.
+ * Some actions add the right checksums and addresses, to reach the code behind them. */
+#include "harness.h"
+
+enum { PDU, RTU_NOISE, RTU, FRAMED_NOISE, FRAMED, WRITE, ARM, TICK, ACTIONS };
+
+static void check_bank(const wadc_bank *bank) {
+    assert(bank->sites <= WADC_MAX_SITES);
+    for (size_t site = 0; site < WADC_MAX_SITES; site++) {
+        assert(fabsf(bank->gain[site][0]) <= LIMITS.speed_gain);
+        assert(fabsf(bank->gain[site][1]) <= LIMITS.angle_gain);
+        assert(fabsf(bank->gain[site][2]) <= LIMITS.speed_gain);
+    }
+}
+
+static void step(wadc_module *module, wadc_port *rtu, wadc_port *framed, unsigned choice,
+                 const uint8_t *data, size_t size) {
+    static const unsigned blocks[] = {WADC_REG_FRAME_TIME, WADC_REG_STAGING,
+                                      WADC_REG_POWER_SETPOINT, WADC_REG_TIMEOUT};
+    uint8_t message[1 + 255 + 2] = {1};
+    uint8_t *const padded = memcpy(message + 1, data, size);
+    size_t reply_size = 0;
+    switch (choice % ACTIONS) {
+    case PDU:
+        handle(module, data, size);
+        break;
+    case RTU_NOISE:
+        for (size_t i = 0; i < size; i++) reply_size = wadc_rtu_receive(rtu, module, 1, data[i]);
+        break;
+    case RTU:
+        reply_size = send_rtu(rtu, module, message, append_crc16(message, 1 + size));
+        assert(reply_size == 0 || crc(rtu->reply, reply_size, 0xFFFF, 0xA001) == 0);
+        break;
+    case FRAMED_NOISE:
+        for (size_t i = 0; i < size; i++) reply_size = wadc_framed_receive(framed, module, data[i]);
+        break;
+    case FRAMED:
+        reply_size = send_framed(framed, module, message, append_crc16(message, 1 + size));
+        assert(reply_size == 0 || strlen((char *)framed->reply) == reply_size - 1);
+        break;
+    case WRITE:
+        write_at(module, blocks[choice / ACTIONS % 4], data, size);
+        break;
+    case ARM:
+        arm(module, padded, choice / ACTIONS % (WADC_MAX_SITES + 1));
+        break;
+    case TICK:
+        tick(module, get_f32(padded));
+        break;
+    }
+    assert(reply_size <= WADC_SERIAL_BUFFER);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    wadc_module module;
+    wadc_port rtu = {0}, framed = {0};
+    wadc_init(&module, &LIMITS);
+    for (size_t at = 0; at + 2 <= size && at + 2 + data[at + 1] <= size; at += 2u + data[at + 1]) {
+        step(&module, &rtu, &framed, data[at], data + at + 2, data[at + 1]);
+        tick(&module, 0.01f);
+    }
+    check_bank(&module.active);
+    check_bank(&module.armed);
+    assert(memcmp(&module.limits, &LIMITS, sizeof LIMITS) == 0);
+
+    /* Whatever it has been told, a module left alone goes silent. */
+    for (int second = 0; second < 4; second++) tick(&module, 1.0f);
+    assert(module.power_pu == 0.0f && module.reactive_pu == 0.0f);
+    return 0;
+}
