@@ -8,7 +8,7 @@ import typer
 
 from firmware_bridge.errors import SetupError
 from hil import __version__
-from hil.cli import converter, frames, modes, record
+from hil.cli import converter, frames, journal, modes, record
 from hil.cli.output import Exit
 from hil.errors import InputError
 
@@ -22,6 +22,9 @@ app.command()(frames.frames)
 app.command()(record.record)
 app.command()(modes.modes)
 app.command()(converter.converter)
+app.command()(journal.replay)
+app.command()(journal.report)
+app.command()(journal.export)
 
 
 def _print_version(wanted: bool) -> None:

@@ -16,8 +16,8 @@ from hil.view.blocks import Html, printable, tag
 
 Figure = dict[str, Any]
 
-BEFORE, AFTER, PREDICTED, GUIDE = "#c8641e", "#1b69b0", "#2a9078", "#66717f"
-PALETTE = (AFTER, BEFORE, PREDICTED, "#8659b5", "#b8467a", "#8a7a1c", "#3f9fc4", GUIDE)
+BEFORE, AFTER, GUIDE = "#c8641e", "#1b69b0", "#66717f"
+PALETTE = (AFTER, BEFORE, "#2a9078", "#8659b5", "#b8467a", "#8a7a1c", "#3f9fc4", GUIDE)
 MAX_POINTS = 3000
 """Of one line. A longer one is drawn by its extremes, so no peak is lost."""
 
@@ -101,12 +101,14 @@ def lines(
 def mode_map(sets: Sequence[ModeSet], target: float | None = None) -> Figure:
     """Damping against frequency, with intervals and the target line."""
     damping = 100 * np.concatenate([[0.0], *(np.asarray(s.damping_ratio, float) for s in sets)])
+    reach = [100 * high for each in sets for _, high in each.intervals or ()]
     wanted = 100 * (target or 0.05)
     # Well damped modes must not squeeze the ones that matter against the axis.
-    top = max(1.6 * wanted, min(1.2 * damping.max(), max(30, 2 * wanted)))
+    top = max(1.6 * wanted, min(1.2 * max([*damping, *reach]), max(25, 2 * wanted)))
     layout = _axes("Frequency (Hz)", "Damping (%)")
     layout["yaxis"]["range"] = [1.2 * damping.min(), top]
     layout["xaxis"]["rangemode"] = "tozero"
+    layout["showlegend"] = len(sets) > 1
     if target is not None:
         layout |= _guides([("target", wanted)])
     return {"data": [_mode_trace(each, at) for at, each in enumerate(sets)], "layout": layout}

@@ -9,7 +9,7 @@ import numpy as np
 from hil.arrays import Floats
 from hil.identify.mode import ForcedOscillation, Mode
 from hil.view.blocks import Html, badge, percent, table, tag
-from hil.view.charts import AFTER, BEFORE, Figure, Line, lines
+from hil.view.charts import AFTER, BEFORE, Figure, Line, ModeSet, lines, mode_map
 
 SPECTRUM_BAND_HZ = (0.05, 2.5)
 SPECTRUM_WINDOW_S = 40.0
@@ -50,6 +50,24 @@ def _against(mode: Mode, target: float) -> Html:
 def forced_table(forced: Sequence[ForcedOscillation]) -> Html:
     rows = ([f"{f.frequency_hz:.3f} Hz", f.strongest_at, f.amplitude] for f in forced)
     return table(["Forced oscillation", "Strongest in", "Peak, in its unit"], rows)
+
+
+def damping_history(
+    readings: Sequence[tuple[float, Sequence[Mode] | None]],
+    target: float,
+    x_title: str = "Time (min)",
+) -> Figure:
+    """The least damped mode of each reading, against its time in seconds."""
+    known = [(time_s, least_damped(modes)) for time_s, modes in readings if modes]
+    least = ModeSet.estimated("Least damping", [mode for _, mode in known], AFTER)
+    figure = mode_map([least], target)
+    figure["data"][0] |= {
+        "x": [round(time_s / 60, 2) for time_s, _ in known],
+        "customdata": figure["data"][0]["x"],
+        "hovertemplate": "%{y:.1f} % at %{customdata:.3f} Hz<extra></extra>",
+    }
+    figure["layout"]["xaxis"]["title"]["text"] = x_title
+    return figure
 
 
 def shapes(modes: Sequence[Mode]) -> Html:

@@ -1,0 +1,5 @@
+"""The live page, with /metrics and /healthz. See docs/dashboard.md."""
+
+from hil.view.dashboard.feed import Dashboard
+
+__all__ = ["Dashboard"]

@@ -1,0 +1,40 @@
+"""The table of events, for reports and the dashboard."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from hil.control.messages import Event, State
+from hil.view.blocks import Html, Tone, badge, duration, table, tag
+
+STATE_TONES: dict[str, Tone] = {
+    State.SHADOW: "plain",
+    State.PROBING: "good",
+    State.ACTIVE: "good",
+    State.HOLDING: "warn",
+    State.TRIPPED: "bad",
+}
+
+
+def event_table(events: Sequence[Event], origin_s: float | None = None) -> Html:
+    """Times are since `origin_s`, or else the time of day."""
+    rows = ([_when(event.time_s, origin_s), *_what(event)] for event in events)
+    return table(["UTC" if origin_s is None else "Time", "Kind", "What happened"], rows)
+
+
+def utc(time_s: float) -> datetime:
+    return datetime.fromtimestamp(time_s, UTC)
+
+
+def _when(time_s: float, origin_s: float | None) -> Html | None:
+    # Until the first sample the controller has no time, and stamps its events 0.
+    if not time_s:
+        return None
+    text = f"{utc(time_s):%H:%M:%S}" if origin_s is None else duration(time_s - origin_s)
+    return tag("time", text, datetime=utc(time_s).isoformat(timespec="milliseconds"))
+
+
+def _what(event: Event) -> tuple[Html, str]:
+    state, _, reason = event.text.partition(": ")
+    if event.kind == "state" and state in STATE_TONES:
+        return badge(STATE_TONES[state], state), reason
+    return badge("warn" if event.kind == "alarm" else "plain", event.kind), event.text
