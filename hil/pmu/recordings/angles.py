@@ -53,7 +53,7 @@ def _unit_by_wrapping(angle: Floats) -> str | None:
     """A wrapped angle stays within a turn and jumps by one."""
     jumps = np.abs(np.diff(angle))
     for unit, turn in (("deg", 360.0), ("rad", 2 * np.pi)):
-        within = (np.abs(angle) > 1.001 * turn).mean() < 0.001
+        within = (np.abs(angle) > 1.001 * turn).sum() <= len(angle) / 1000
         if within and (np.abs(jumps - turn) < 0.05 * turn).any():
             return unit
     return None

@@ -1,6 +1,7 @@
 """Turn runs of lines into columns: numpy's C parser, or cell by cell where that balks."""
 
 import csv
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from hil.errors import InputError
 from hil.pmu.recordings.job import Job
 from hil.pmu.recordings.layout import Layout, Row, split_rows, used_width
 from hil.pmu.recordings.names import clean
-from hil.pmu.recordings.numerals import is_missing, is_numeral, to_number
+from hil.pmu.recordings.numerals import NULL_WORDS, is_missing, is_numeral, to_number
 from hil.pmu.recordings.times import is_stamp
 
 Texts = NDArray[np.str_]
@@ -59,6 +60,10 @@ class CellParser:
 
     def _parse_regular(self, text: str, first_line: int) -> Cells:
         separator = self._layout.separator
+        for word in NULL_WORDS:
+            if word[0] in text and separator + word in text:
+                cell = re.escape(separator + word) + f"(?=[{separator}\n])"
+                text = re.sub(cell, separator + "nan", text)
         lines = (text.translate(_SWAP_MARKS) if self._swap_marks else text).split("\n")
         filled = [at for at, line in enumerate(lines) if line.strip(separator + " ")]
         if not filled:
@@ -75,7 +80,10 @@ class CellParser:
             raise ValueError("a quoted cell spans lines")
         texts = {at: rows[str(at)] for at in self._text_columns}
         if self._swap_marks:
-            texts = {at: np.strings.translate(cells, _SWAP_MARKS) for at, cells in texts.items()}
+            texts = {
+                at: np.array([cell.translate(_SWAP_MARKS) for cell in cells.tolist()])
+                for at, cells in texts.items()
+            }
         numbers = {at: rows[str(at)].copy() for at in self._marks}
         return Cells(np.array(filled) + first_line, numbers, texts)
 

@@ -1,5 +1,6 @@
 """Read COMTRADE (IEEE C37.111) files that hold phasors, frequency or power."""
 
+import codecs
 import math
 import re
 from dataclasses import replace
@@ -22,7 +23,7 @@ from hil.pmu.recordings.times import offset_s
 MAX_BYTES = 512 << 20  # the library holds the whole file in memory
 _MAX_PHASOR_RATE = 250
 _COUNTS = re.compile(r"[^\n]*\n *\d+ *, *(\d{1,9}) *A *, *(\d{1,9}) *D\s", re.I)
-_SECTION = re.compile(rb"--- *file type: *(CFG|INF|HDR|DAT)[^\n]{0,40}---[ \r]*\n", re.I)
+_SECTION = re.compile(rb"--- *file type: *(CFG|INF|HDR|DAT)[^\n]{0,40}--- *(?:\r\n?|\n)", re.I)
 _VALUE_BYTES = {"BINARY": 2, "BINARY32": 4, "FLOAT32": 4}
 # The phasor schema's phase field: a sequence or phase, then magnitude, angle, real or imaginary.
 _PHASOR_PART = re.compile(r"(.)([mari])", re.I)
@@ -45,7 +46,7 @@ def companion(path: Path, suffix: str) -> Path | None:
 def read_comtrade(source: Source, job: Job) -> list[Table]:
     import comtrade  # slow to import where pandas is installed
 
-    configuration, data = _contents(source, job)
+    configuration, data = _configuration_and_data(source, job)
     counts = _COUNTS.match(configuration)
     if not counts or int(counts[1]) + int(counts[2]) > MAX_COLUMNS:
         raise InputError(f"line 2 must count the channels, {MAX_COLUMNS} at most")
@@ -59,7 +60,7 @@ def read_comtrade(source: Source, job: Job) -> list[Table]:
         record.read(configuration, _checked_data(record.cfg, data))
     except InputError:
         raise
-    except (comtrade.ComtradeError, ValueError, TypeError, LookupError, OverflowError) as error:
+    except (comtrade.ComtradeError, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise InputError(f"the COMTRADE {part} is malformed: {str(error)[:100]!r}") from None
     time_s = np.asarray(record.time) + _start_s(record.cfg, configuration)
     return [Table(time_s, _analog_columns(record, job) + _status_columns(record))]
@@ -69,8 +70,15 @@ def _lines(text: str) -> str:
     return re.sub(r"\r\n?", "\n", text).lstrip("\ufeff\n")
 
 
-def _contents(source: Source, job: Job) -> tuple[str, bytes]:
+def _content(source: Source, job: Job) -> bytes:
     content = b"".join(source.pieces(MAX_BYTES))
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace").encode()
+    return content
+
+
+def _configuration_and_data(source: Source, job: Job) -> tuple[str, bytes]:
+    content = _content(source, job)
     sections: dict[bytes, bytes] = {}
     marker = _SECTION.search(content, 0, 64)
     while marker:
@@ -82,7 +90,7 @@ def _contents(source: Source, job: Job) -> tuple[str, bytes]:
         path = companion(source.path, ".dat")
         if path is None:
             raise InputError("the .dat file of the same name is missing")
-        sections = {b"CFG": content, b"DAT": b"".join(Source(path, job).pieces(MAX_BYTES))}
+        sections = {b"CFG": content, b"DAT": _content(Source(path, job), job)}
     if not {b"CFG", b"DAT"} <= sections.keys():
         raise InputError("a combined COMTRADE file needs a CFG and a DAT section")
     text = _lines(sections[b"CFG"].decode(find_encoding(sections[b"CFG"], job), "replace"))
@@ -101,6 +109,10 @@ def _checked_data(cfg: Any, data: bytes) -> bytes | list[str]:
     else:
         text = data.decode("utf-8-sig", "replace").replace(" ", "").replace("\x1a", "")
         checked = text.split()
+        commas = 1 + cfg.analog_count + cfg.status_count
+        for number, line in enumerate(checked, 1):
+            if line.count(",") != commas:
+                raise InputError(f"data row {number} does not have {commas + 1} cells")
         if cfg.rev_year != "1991":  # the library knows only 99999 for a missing value
             checked = [_mark_missing(line) for line in checked]
         held = len(checked)

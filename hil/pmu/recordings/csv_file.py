@@ -18,8 +18,9 @@ from hil.pmu.recordings.job import MAX_COLUMNS, Job, check_size, listing
 from hil.pmu.recordings.layout import Layout, decimal_marks, find_layout
 from hil.pmu.recordings.names import Channel
 from hil.pmu.recordings.numerals import bare, is_missing, to_number
-from hil.pmu.recordings.signals import Table, status_words
+from hil.pmu.recordings.signals import Table
 from hil.pmu.recordings.source import Source
+from hil.pmu.recordings.status import status_words
 
 _VALUE = "value"  # the column of a table that has one row for each tag and time
 
@@ -30,7 +31,11 @@ def read_csv(source: Source, job: Job) -> list[Table]:
     layout = find_layout(head)
     clock = _Clock(layout, job)
     channels = _channels(layout, clock.columns, job)
-    labels = {at: _Labels() for at in channels if channels[at].quantity in ("site", "status")}
+    labels = {
+        at: _Labels(each.header)
+        for at, each in channels.items()
+        if each.quantity in ("site", "status")
+    }
     numeric = [at for at in channels if at not in labels] + clock.numeric_columns
     parser = CellParser(
         layout, decimal_marks(layout, numeric, job), [*labels, *clock.text_columns], job
@@ -137,16 +142,20 @@ class _Clock:
 class _Labels:
     """A column of few distinct texts, kept as numbers."""
 
-    def __init__(self) -> None:
+    def __init__(self, header: str) -> None:
+        self._header = header
         self._numbers: dict[str, int] = {}
         self._runs: list[NDArray[np.int32]] = []
 
     def add(self, cells: Texts) -> None:
         texts = cells.tolist()
-        local = {
-            text: self._numbers.setdefault(names.clean(bare(text)), len(self._numbers))
-            for text in dict.fromkeys(texts)
-        }
+        local = {}
+        for text in dict.fromkeys(texts):
+            # A spreadsheet may have turned terminal 12 into 12.0.
+            label = re.sub(r"^(-?\d+)[.,]0$", r"\1", names.clean(bare(text)))
+            local[text] = self._numbers.setdefault(label, len(self._numbers))
+        if len(self._numbers) > MAX_COLUMNS:
+            raise InputError(f"{self._header!r} is past the limit of {MAX_COLUMNS} distinct texts")
         self._runs.append(np.fromiter(map(local.__getitem__, texts), np.int32, len(texts)))
 
     def result(self) -> tuple[list[str], NDArray[np.int32]]:
@@ -232,14 +241,11 @@ def _tables(
     site_columns = [labels[at].result() for at in labels if channels[at].quantity == "site"]
     for at in labels:
         if channels[at].quantity == "status":
-            texts, codes = labels[at].result()
-            numbers[at] = status_words(texts, channels[at].header, job)[codes]
+            numbers[at] = status_words(*labels[at].result(), channels[at].header, job)
     columns = [(channel, numbers[at]) for at, channel in channels.items() if at in numbers]
     if not site_columns:
         return [Table(time_s, columns)]
     texts, codes = max(site_columns, key=lambda column: len(column[0]))
-    if len(texts) > MAX_COLUMNS:
-        raise InputError(f"{len(texts)} sites is past the limit of {MAX_COLUMNS}")
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     tables = []
     for label, rows in sorted(zip(texts, groups, strict=True), key=lambda pair: pair[0]):
@@ -259,4 +265,6 @@ def _for_label(channel: Channel, label: str, job: Job) -> Channel | None:
     tagged = names.renamed(label, 0, names.describe(label), job)
     if tagged is None:
         job.note(f"the tag {label!r} is not understood; --column names it")
+    elif tagged.quantity == "status":
+        job.note("status tags are not applied; a status column is")
     return tagged

@@ -1,5 +1,6 @@
 """Put the rows of one or more files on one uniform time grid."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from hil.pmu.recordings.spacing import Spacing, find_spacing, without_strays
 MAX_GRID_PER_VALUE = 50  # gaps cost memory too: a grid may be this much larger than its data
 _SMALL_GRID_VALUES = 2_000_000
 _MAX_SHARE_IN_CONFLICT = 0.05
+_FEW_ROWS = 20
 
 
 @dataclass
@@ -57,6 +59,7 @@ def merge(tracks: list[Track], rate: float | None, notes: list[str]) -> Recordin
     tracks = [track for track in tracks if _settle(track, notes)]
     if not tracks:
         raise InputError(f"{files}: a recording needs rows at two or more different times")
+    _share_spacing(tracks)
     grid = _common_spacing(tracks, rate)
     ends = grid.position(np.array([track.time_s[[0, -1]] for track in tracks]))
     first, last = int(np.rint(ends.min())), int(np.rint(ends.max()))
@@ -66,7 +69,7 @@ def merge(tracks: list[Track], rate: float | None, notes: list[str]) -> Recordin
     time_s = grid.origin_s + grid.step_s * np.arange(last - first + 1)
     columns = _Columns(len(time_s))
     for track in tracks:
-        _place(track, grid, time_s, columns, notes)
+        notes += [f"{track.file}: {done}" for done in _place(track, grid, time_s, columns)]
     usable = columns.finish(notes)
     if not usable:
         raise InputError("; ".join([f"{files}: no usable value", *notes]))
@@ -85,6 +88,15 @@ def _settle(track: Track, notes: list[str]) -> bool:
     if track.spacing and (between := track.keep(track.spacing.holds(track.time_s))):
         notes.append(f"{track.file}: rows stamped between frames were dropped: {between}")
     return True
+
+
+def _share_spacing(tracks: list[Track]) -> None:
+    """A few scattered rows show no rate of their own, and must not slow the grid."""
+    spacing = max(tracks, key=lambda track: len(track.time_s)).spacing
+    for track in tracks:
+        sparse = track.spacing is None or len(track.time_s) < _FEW_ROWS
+        if spacing and sparse and spacing.holds(track.time_s).all():
+            track.spacing = spacing
 
 
 def _common_spacing(tracks: list[Track], rate: float | None) -> Spacing:
@@ -128,31 +140,24 @@ def _note_if_apart(tracks: list[Track], notes: list[str]) -> None:
         )
 
 
-def _place(
-    track: Track, grid: Spacing, time_s: Floats, columns: "_Columns", notes: list[str]
-) -> None:
-    own = track.spacing
+def _place(track: Track, grid: Spacing, time_s: Floats, columns: "_Columns") -> Iterator[str]:
+    """Move a track's values into the columns, and yield what was done to them."""
+    own, rate = track.spacing, f"{1 / grid.step_s:g} frames/s (see --rate)"
     if own:
-        exact_s = own.origin_s + own.step_s * np.rint(own.position(track.time_s))
-        multiple = grid.step_s / own.step_s
-        aligned = own.offsets(np.array([grid.origin_s]))[0] < 0.1
-        if abs(multiple - round(multiple)) < 1e-9 and aligned:
-            on_grid = grid.offsets(exact_s) < 0.5 / multiple
-            track.time_s = exact_s
-            track.keep(on_grid)
-            if round(multiple) > 1:
-                notes.append(f"{track.file}: thinned to {1 / grid.step_s:g} frames/s")
-            slots = np.rint(grid.position(track.time_s)).astype(np.int64)
-            if repeats := int((np.diff(slots) == 0).sum()):
-                notes.append(f"{track.file}: rows that repeat a time were merged: {repeats}")
-            for name in list(track.columns):
-                columns.add(name, slots, track.columns.pop(name), track.file)
-            return
-        track.time_s = exact_s
-    notes.append(f"{track.file}: interpolated to {1 / grid.step_s:g} frames/s")
-    slots = np.flatnonzero((time_s >= track.time_s[0]) & (time_s <= track.time_s[-1]))
-    for name, values in track.columns.items():
-        columns.add(name, slots, _interpolate(track, name, values, time_s[slots]), track.file)
+        track.time_s = own.origin_s + own.step_s * np.rint(own.position(track.time_s))
+    if own and own.includes(grid):
+        if track.keep(grid.offsets(track.time_s) < 0.5 * own.step_s / grid.step_s):
+            yield f"thinned to {rate}"
+        slots = np.rint(grid.position(track.time_s)).astype(np.int64)
+        if repeats := int((np.diff(slots) == 0).sum()):
+            yield f"rows that repeat a time were merged: {repeats}"
+        for name in list(track.columns):
+            columns.add(name, slots, track.columns.pop(name), track.file)
+    else:
+        yield f"interpolated to {rate}"
+        slots = np.flatnonzero((time_s >= track.time_s[0]) & (time_s <= track.time_s[-1]))
+        for name, values in track.columns.items():
+            columns.add(name, slots, _interpolate(track, name, values, time_s[slots]), track.file)
 
 
 def _interpolate(track: Track, name: str, values: Floats, time_s: Floats) -> Floats:

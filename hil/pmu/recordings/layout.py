@@ -62,7 +62,7 @@ def find_layout(text: str) -> Layout:
             fallback = fallback or layout
     layout = fallback or _try_separator(lines, ",", least_width=1)
     if layout is None:
-        raise InputError("found no rows of numbers: not a CSV, COMTRADE or C37.118 recording")
+        raise InputError("found no rows of numbers, and it is not COMTRADE or C37.118")
     return layout
 
 
@@ -89,11 +89,8 @@ def _try_separator(lines: list[str], separator: str, least_width: int = 2) -> La
         blank = [""] * max(map(used_width, body))
         skipped = rows[first - 1].line if first else 0
         return Layout(separator, skipped, blank, None, blank, _by_column(body, len(blank)))
-    top = max(candidates, key=lambda at: _header_score(rows[at].cells))
-    if top and _is_type_row(rows[top].cells) and top - 1 in candidates:
-        top -= 1
-    if top >= 3 and _is_type_row(rows[top - 2].cells):  # the descriptions scored best
-        top -= 3
+    typed = [at for at in candidates if at + 2 < start and _are_types_and_units(rows[at + 1 :])]
+    top = typed[0] if typed else max(candidates, key=lambda at: _header_score(rows[at], width))
     end = is_data.index(True, top + 1)
     body = [row.cells for row, datum in zip(rows[end:], is_data[end:], strict=True) if datum]
     return _with_header(separator, rows[top:end], body)
@@ -111,7 +108,9 @@ def _data_rows(rows: list[Row]) -> list[bool]:
     def is_data(cells: list[str]) -> bool:
         found = [cells[at] if at < len(cells) else "" for at in columns]
         fitting = sum(_is_datum(cell) or is_missing(cell) for cell in found)
-        return bool(found) and _is_datum(found[0]) and 2 * fitting >= len(found)
+        if not found or 2 * fitting < len(found) or time_role(found[0]):
+            return False
+        return _is_datum(found[0]) or sum(map(_is_datum, found)) > (not is_missing(found[0]))
 
     return [is_data(row.cells) for row in rows]
 
@@ -120,15 +119,21 @@ def _may_head(row: Row, width: int) -> bool:
     return len(row.cells) >= min(width, 2) and not any(map(is_stamp, row.cells))
 
 
-def _header_score(cells: list[str]) -> tuple[int, bool, int]:
-    some = [names.clean(cell) for cell in cells[:20] if cell]
+def _header_score(row: Row, width: int) -> tuple[bool, bool, int, int]:
+    some = [names.clean(cell) for cell in row.cells[:20] if cell]
     worded = [cell for cell in some if not names.known_unit(cell)]
     understood = sum(bool(time_role(cell) or names.describe(cell)) for cell in worded)
-    return used_width(cells), any(map(time_role, worded)), understood
+    filled = sum(map(bool, row.cells))
+    return 2 * filled > width, any(map(time_role, worded)), understood, -abs(len(row.cells) - width)
 
 
-def _is_type_row(cells: list[str]) -> bool:
-    return cells[0].lower() in ("type", "t", "time", "") and any(map(names.is_type_code, cells[1:]))
+def _are_types_and_units(rows: list[Row]) -> bool:
+    """The second and third header rows of a JSIS file."""
+    return (
+        len(rows) >= 2
+        and (rows[0].cells[0].lower() == "type" or any(map(names.is_type_code, rows[0].cells[1:])))
+        and any(map(names.known_unit, rows[1].cells))
+    )
 
 
 def _with_header(separator: str, heading: list[Row], body: list[list[str]]) -> Layout:
@@ -139,7 +144,7 @@ def _with_header(separator: str, heading: list[Row], body: list[list[str]]) -> L
         int(version[1]) > _NATIVE_VERSION
     ):
         raise InputError(f"written in version {version[1]} of the format: upgrade wadc-hil")
-    types = below.pop(0) if len(below) >= 2 and _is_type_row(below[0]) else None
+    types = below.pop(0) if _are_types_and_units(heading[1:]) else None
     units = next((row for row in below if any(map(names.known_unit, row))), [""] * width)
     return Layout(separator, heading[-1].line, headers, types, units, _by_column(body, width))
 

@@ -68,11 +68,11 @@ _CLEAR_WORDS = {
     "probe": r"probe",
     "delta": r"rotor angle|delta",
     "omega": r"omega|(?:rotor )?speed",
-    "vang": rf"{_VOLTAGE}{_ANGLE}|vph?a|(?:phase )?ang(?:le)?|theta",
-    "iang": rf"{_CURRENT}{_ANGLE}|iph?a",
-    "vmag": rf"{_VOLTAGE}{_MAGNITUDE}|vphm|voltage|mag(?:nitude)?",
-    "imag": rf"{_CURRENT}{_MAGNITUDE}|iphm|current",
-    "freq": r"fr[eé]quen(?:cy|z|ce)|freq|fq|delta f",
+    "vang": rf"{_VOLTAGE}{_ANGLE}|vph?a|vap|(?:phase )?ang(?:le)?|theta",
+    "iang": rf"{_CURRENT}{_ANGLE}|iph?a|iap",
+    "vmag": rf"{_VOLTAGE}{_MAGNITUDE}|vphm|vmp|voltage|mag(?:nitude)?",
+    "imag": rf"{_CURRENT}{_MAGNITUDE}|iphm|imp$|current",
+    "freq": r"fr[eé]quen(?:cy|z|ce)|fre?q|fq|delta f",
     "power": r"(?:active |real )?power",
     "reactive": r"reactive(?: power)?",
 }
@@ -92,6 +92,7 @@ _SITE_HEADER = re.compile(
     re.I,
 )
 _OPENPDC_PHASOR = re.compile(r"(.+)-P([AM])\d+(?::\w*?([VI])H?)?", re.I)
+_OPENPDC_OTHER = re.compile(r"(.+):[A-Z]{3}(F|DF|S)", re.I)  # after a maker's three letters
 _TYPE_CODE = re.compile(r"([VI])([PABC10])([MA])", re.I)
 _PLAIN_TYPES = {"f": "freq", "p": "power", "q": "reactive", "stat": "status", "s": "status"}
 _PHASE_RANK = {"a": 1, "b": 2, "c": 2, "0": 3}
@@ -123,7 +124,7 @@ def split_unit(header: str) -> tuple[str, str]:
 
 def describe(header: str, unit: str = "") -> Channel | None:
     """Read a header, with the unit from a row below it if there is one. None if it is unknown."""
-    name, own_unit = split_unit(header)
+    name, own_unit = split_unit(re.sub(r"^\[\d+\] ", "", header))  # a historian's point number
     unit = known_unit(unit) or own_unit
     site, dot, quantity = name.rpartition(".")
     if dot and quantity.strip().lower() in SIGNALS:
@@ -133,7 +134,10 @@ def describe(header: str, unit: str = "") -> Channel | None:
     if tag := _OPENPDC_PHASOR.fullmatch(name):
         part = "ang" if tag[2].upper() == "A" else "mag"
         return Channel(header, tag[1], (tag[3] or "v").lower() + part, unit)
-    return _from_words(header, name, unit)
+    if channel := _from_words(header, name, unit):
+        return channel
+    tag = _OPENPDC_OTHER.fullmatch(name)
+    return Channel(header, tag[1], _PLAIN_TYPES.get(tag[2].lower(), UNUSED)) if tag else None
 
 
 def _from_words(header: str, name: str, unit: str) -> Channel | None:
@@ -170,8 +174,12 @@ def describe_typed(header: str, code: str, unit: str) -> Channel | None:
         quantity, rank = kind + ("mag" if part == "m" else "ang"), _PHASE_RANK.get(phase, 0)
     elif code.lower() in _PLAIN_TYPES:
         quantity, rank = _PLAIN_TYPES[code.lower()], 0
+    elif code.lower() in ("r", "d"):
+        return Channel(header, "", UNUSED)
+    elif in_words := describe(code):
+        quantity, rank = in_words.quantity, in_words.rank
     else:
-        return Channel(header, "", UNUSED) if code.lower() in ("r", "d") else named
+        return named
     if header.lower().endswith(code.lower()) and not header[: -len(code)][-1:].isalpha():
         site = _trim(header[: -len(code)])
     else:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _MISSING = re.compile(
@@ -9,10 +10,11 @@ _MISSING = re.compile(
     r"|#(n/a|nv|value!|num!|div/0!|ref!)|-?1[.,]#(qnan|ind)",
     re.I,
 )
-_NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \xa0\u202f]*(?:[eEdD][-+−]?\d+)?")
+NULL_WORDS = ("NULL", "null", "#N/A", "N/A", "NA")  # the ones that can fill a file
+_NUMERAL = re.compile(r"[-+−(]?[.,]?\d[\d.,．'’ \xa0\u202f]*(?:[eEdD][-+−]?\d+)?[-)]?")
 _GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'’ \xa0\u202f]\d{3})+(?:\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'’ \xa0\u202f]\d{3})+(?:,\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'’ ]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'’ ]\d{3})+(?:,\d*)?"),
 }
 _EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -42,9 +44,11 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
 
 def to_number(cell: str, decimal_mark: str) -> float:
     """Raise ValueError unless the cell is a number or a word for a missing one."""
-    cell = bare(cell).replace("−", "-")
+    cell = unicodedata.normalize("NFKC", bare(cell)).replace("−", "-")
     if is_missing(cell):
         return math.nan
+    if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):  # as accountants do
+        cell = "-" + cell.strip("()").removesuffix("-")
     if _GROUPED[decimal_mark].fullmatch(cell):
         cell = re.sub(rf"[^-\d{decimal_mark}]", "", cell)
     if "_" in cell:  # Python alone reads 1_0 as ten

@@ -1,6 +1,5 @@
 """From a file's channels to native signals: one column each, in native units, bad values out."""
 
-import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from hil.arrays import Bools, Floats
 from hil.errors import InputError
-from hil.pmu.frame import Stat
 from hil.pmu.quality import MAX_FREQUENCY_ERROR, stat_quality
 from hil.pmu.recordings.angles import angle_unit
 from hil.pmu.recordings.grid import Track, spread_coarse_times
@@ -16,7 +14,6 @@ from hil.pmu.recordings.job import Job, listing
 from hil.pmu.recordings.names import ANGLES, SIGNALS, UNNAMED_SITE, Channel
 from hil.pmu.sample import Quality
 
-_GOOD_WORDS = ("good", "ok", "valid", "normal")
 _FILLERS = (-9999.0, -99999.0)
 _SCALES = {"kv": 1e3, "ka": 1e3, "mhz": 1e-3, "w": 1e-6, "kw": 1e-3, "var": 1e-6, "kvar": 1e-3}
 
@@ -27,30 +24,6 @@ class Table:
 
     time_s: Floats
     columns: list[tuple[Channel, Floats]]
-
-
-def status_words(texts: list[str], header: str, job: Job) -> Floats:
-    """The STAT word that each distinct text of a status column stands for."""
-    hexadecimal = all(re.fullmatch(r"[0-9a-f]{4}", text, re.I) for text in texts) and any(
-        not re.fullmatch(r"[1-9]\d+", text) for text in texts
-    )
-    words = []
-    for text in (text.lower() for text in texts):
-        if hexadecimal or re.fullmatch(r"0x[0-9a-f]{1,8}", text):
-            word = int(text, 16)
-        elif whole := re.fullmatch(r"(-?\d{1,10})(?:[.,]0*)?", text):
-            word = int(whole[1])
-            # No STAT word has a trigger's reason without the trigger: this is an error code.
-            word = Stat.DATA_ERROR if 0 < word < 16 and len(texts) > 1 else word
-        elif text in _GOOD_WORDS or text in ("", "nan"):
-            word = 0
-        else:
-            word = Stat.DATA_ERROR
-            job.note(
-                f"{header!r} has text other than {', '.join(_GOOD_WORDS)}, which counts as bad"
-            )
-        words.append(word & 0xFFFF)
-    return np.array(words, float)
 
 
 def to_tracks(tables: list[Table], job: Job) -> list[Track]:

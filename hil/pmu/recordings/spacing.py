@@ -28,6 +28,11 @@ class Spacing(NamedTuple):
     def holds(self, time_s: Floats) -> Bools:
         return self.offsets(time_s) < _MAX_OFFSET_STEPS
 
+    def includes(self, other: "Spacing") -> bool:
+        multiple = other.step_s / self.step_s
+        in_phase = self.offsets(np.array([other.origin_s]))[0] < _MAX_OFFSET_STEPS
+        return bool(in_phase) and abs(multiple - round(multiple)) < 1e-6 * multiple
+
 
 def without_strays(time_s: Floats) -> slice:
     """The sorted times, less the few at either end that lie far from all the rest."""

@@ -35,6 +35,12 @@ def test_a_combined_file(read, kind):
     assert_is_the_measurement(read(exports.combined_comtrade(kind)), tolerance=RESOLUTION)
 
 
+@pytest.mark.parametrize(("encoding", "line_end"), [("utf-16", "\r\n"), ("utf-8-sig", "\r")])
+def test_a_combined_file_that_an_editor_saved(read, encoding, line_end):
+    text = exports.combined_comtrade().decode().replace("\r\n", line_end)
+    assert_is_the_measurement(read(text.encode(encoding)), tolerance=RESOLUTION)
+
+
 def test_local_time_becomes_utc(read_pair):
     assert_is_the_measurement(read_pair(*exports.comtrade(zone_h=-6)), tolerance=RESOLUTION)
 

@@ -29,6 +29,7 @@ from hil.pmu.recordings.names import describe
         ("TVA_SHELBY-PA3:ABBIH", ("TVA_SHELBY", "iang", "")),
         ("SHELBY-PM1:V", ("SHELBY", "vmag", "")),
         ("SHELBY:F", ("SHELBY", "freq", "")),
+        ("[14] TVA_SHELBY:ABBF", ("TVA_SHELBY", "freq", "")),
         ("SHELBY-FQ", ("SHELBY", "freq", "")),
         ("SHELBY-DF", ("SHELBY", "unused", "")),
         ("Temperature", None),
@@ -68,6 +69,13 @@ def test_a_bad_status_is_a_gap_at_its_own_terminal(read, status, is_gap):
     assert any("bad status" in note for note in recording.notes) == is_gap
 
 
+@pytest.mark.parametrize("good", ["1", "192"])
+def test_in_a_quality_column_zero_may_be_the_bad_value(read, good):
+    body = [[*row, "0" if at == 7 else good] for at, row in enumerate(rows())]
+    recording = read(table("time,A.vmag,A.vang,A.freq,Quality", body))
+    assert np.flatnonzero(np.isnan(recording.columns["A.freq"])).tolist() == [7]
+
+
 def test_a_clock_that_never_locks_costs_only_the_angles(read):
     recording = read(exports.terminal_export().replace(",0\n", ",8192\n"))
     assert set(recording.columns) == {"1.vmag", "1.freq", "2.vmag", "2.freq"}
@@ -81,6 +89,8 @@ def test_a_table_may_have_one_row_for_each_tag(read):
 
 def test_jsis_columns_are_known_by_their_type_row(read):
     assert_is_the_measurement(read(exports.jsis()), start_s=0)
+    in_words = exports.jsis().replace("Type,VPM,VPA,F", "Type,Voltage,Angle,Frequency")
+    assert_is_the_measurement(read(in_words), start_s=0)
     plain_names = exports.jsis().replace("A.VPM,A.VPA,A.F", "A,A,A")
     assert_is_the_measurement(read(plain_names), start_s=0)
 

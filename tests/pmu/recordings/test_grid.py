@@ -105,6 +105,10 @@ def test_a_faster_file_joins_the_grid_of_the_slowest(read, rate, how):
     assert how in recording.notes[0]
 
 
+def test_a_site_with_a_few_rows_does_not_slow_the_grid(read):
+    assert_is_the_measurement(read(table(), table("time,B.vmag,B.vang,B.freq", rows()[::40])))
+
+
 def test_separate_runs_with_the_same_times_are_refused(read):
     with pytest.raises(InputError, match="different values at the same time"):
         read(table(), table().replace(",59.", ",60."))

@@ -34,6 +34,7 @@ SAVED_AS = {
     "thousands": with_thousands(PLAIN.replace(",", "\t"), ","),
     "european thousands": with_thousands(EUROPEAN, "."),
     "typeset minus": PLAIN.replace(",-", ",−"),
+    "negatives in brackets": re.sub(r",-([\d.]+)", r",(\1)", PLAIN),
     "upper case": PLAIN.upper(),
     "titles": "sep=,\nExport of 25 March,,,\nDate,2024-03-25\nRate,30\n\n" + PLAIN,
     "empty rows": PLAIN.replace("\n", "\n\n,,,\n"),
@@ -167,6 +168,11 @@ def test_a_cell_that_makes_no_sense_is_named_with_its_line(read, column, cell, m
     body[7][column] = cell
     with pytest.raises(InputError, match=message):
         read(table(body=body))
+
+
+def test_an_unreadable_time_in_the_first_row_is_not_mistaken_for_a_header(read):
+    recording = read(PLAIN.replace(LINES[0][:23], "n/a"))
+    assert "rows with no time were dropped: 1" in recording.notes[0]
 
 
 def test_unquoted_decimal_commas_between_commas_are_refused(read):
