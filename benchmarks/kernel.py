@@ -1,5 +1,7 @@
 """The C kernel beside numpy and scipy, on grids of classical machines."""
 
+import time
+import warnings
 from collections.abc import Iterator
 from itertools import cycle
 
@@ -9,7 +11,7 @@ import scipy.linalg
 from benchmarks.harness import Row, best_times
 from hil.arrays import Floats
 from hil.identify.single_lag import SingleLagEstimator
-from hil.kernel import LaggedCovariance, logm
+from hil.kernel import LaggedCovariance, StackedCovariance, logm
 
 RATE, LAG, WINDOW = 50, 5, 15_000
 LAG_S = LAG / RATE
@@ -84,9 +86,12 @@ def update_row(samples: Floats) -> Row:
         np.add(covariance, np.outer(newest, newest), out=covariance)
         np.add(lagged, np.outer(newest, earlier), out=lagged)
 
-    times = best_times(lambda: stream.push(ours_next()), outer_products, calls_multiple=BLOCK)
+    ours_s, peer_s = best_times(
+        lambda: stream.push(ours_next()), outer_products, calls_multiple=BLOCK
+    )
     work = f"Covariance update, {size} states, lags 0 and {LAG}"
-    return Row(work, "numpy outer products", *times, 8, "the peer only adds: no window, no mean")
+    note = "the peer only adds: no window, no mean"
+    return Row(work, "numpy outer products", ours_s, peer_s, 8, note)
 
 
 def refresh_row(samples: Floats) -> Row:
@@ -111,11 +116,35 @@ def refresh_row(samples: Floats) -> Row:
     return Row(work, peer, block_s / BLOCK, peer_s, 50, f"differs by {error:.0e}", error < 1e-9)
 
 
+def scale_row(machines: int, rate: int = 60) -> Row:
+    """Both estimators on every frame with 300 s windows; the time includes the worker thread's."""
+    size, window, frames = 2 * machines, 300 * rate, 6 * rate
+    samples = grid_samples(size, window)
+    single_lag, stacked = SingleLagEstimator(size, rate), StackedCovariance(size, 6, window)
+    single_lag.extend(samples)
+    stacked.extend(samples)
+    longest_s, start_s = 0.0, time.process_time()
+    for sample in samples[:frames]:
+        arrival_s = time.thread_time()
+        single_lag.push(sample)
+        stacked.push(sample)
+        longest_s = max(longest_s, time.thread_time() - arrival_s)
+    mean_s = (time.process_time() - start_s) / frames
+    note = (
+        f"longest {longest_s * 1e3:.1f} ms, {(single_lag.nbytes + stacked.nbytes) >> 20} MiB, "
+        f"{1 / single_lag.refresh_interval_s:g} models/s"
+    )
+    work, peer = f"Covariances and model, {machines} machines", f"one frame at {rate}/s"
+    return Row(work, peer, mean_s, 1 / rate, 1, note, single_lag.matrix is not None)
+
+
 def rows() -> Iterator[Row]:
+    warnings.filterwarnings("ignore", "logm result may be inaccurate")  # scipy's, at 1e-13
     yield from logarithm_rows(32)
-    yield from logarithm_rows(32, top_hz=3.0)  # past 2.5 Hz the series needs a square root first
+    yield from logarithm_rows(32, top_hz=4.0)  # near aliasing, a square root must come first
     for size in (8, 100, 320):
         yield from logarithm_rows(size)
     samples = grid_samples(32, WINDOW)
     yield update_row(samples)
     yield refresh_row(samples)
+    yield from map(scale_row, (4, 16, 50, 160))

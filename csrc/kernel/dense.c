@@ -5,9 +5,18 @@
 #include <string.h>
 
 enum {
-    TILE_ROWS = 4,
     CACHED_DEPTH = 112, /* so many rows of the widest strip stay in a 32 KiB cache */
+    WORTH_PACKING = 64, /* rows of a product */
 };
+
+/* Part of a product, at most CACHED_DEPTH deep. */
+typedef struct {
+    hk_update update;
+    size_t rows, depth, stride, right_stride;
+    hk_factor left;
+    const double *right;
+    double *out;
+} slab;
 
 static const double PLACES[HK_LINE] = {0, 1, 2, 3, 4, 5, 6, 7};
 
@@ -37,6 +46,7 @@ static inline size_t pivot_row(size_t size, const double *matrix, size_t column)
 #define SET portable
 #define TARGET
 #define LANES 2
+#define TILE_ROWS 4
 #define TILE_VECTORS 2
 #include "dense_template.h"
 
@@ -44,12 +54,14 @@ static inline size_t pivot_row(size_t size, const double *matrix, size_t column)
 #define SET avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define LANES 4
+#define TILE_ROWS 4
 #define TILE_VECTORS 3
 #include "dense_template.h"
 
 #define SET avx512
 #define TARGET __attribute__((target("avx512f,fma")))
 #define LANES 8
+#define TILE_ROWS 6
 #define TILE_VECTORS 4
 #include "dense_template.h"
 #endif
@@ -105,6 +117,12 @@ void hk_identity(size_t size, double *out) {
 
 void hk_add_to_diagonal(size_t size, double *matrix, double value) {
     for (size_t i = 0; i < size; i++) matrix[i * (hk_stride(size) + 1)] += value;
+}
+
+double hk_mean_eigenvalue(size_t size, const double *matrix) {
+    double trace = 0;
+    for (size_t i = 0; i < size; i++) trace += matrix[i * (hk_stride(size) + 1)];
+    return trace / (double)size;
 }
 
 double hk_norm(size_t size, const double *matrix, double *scratch) {

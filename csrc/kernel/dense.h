@@ -66,6 +66,7 @@ void hk_copy(size_t size, const double *matrix, double *out);
 void hk_transpose(size_t size, const double *matrix, double *out);
 void hk_identity(size_t size, double *out);
 void hk_add_to_diagonal(size_t size, double *matrix, double value);
+double hk_mean_eigenvalue(size_t size, const double *matrix);
 
 /* The 1-norm, NaN if any entry is. `scratch` takes one padded row. */
 double hk_norm(size_t size, const double *matrix, double *scratch);

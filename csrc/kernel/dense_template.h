@@ -4,7 +4,8 @@
  *   SET           its name
  *   TARGET        the attribute that lets the compiler use it
  *   LANES         doubles in a vector
- *   TILE_VECTORS  vectors across the tile of a product that is held in registers
+ *   TILE_ROWS     the rows, and
+ *   TILE_VECTORS  the vectors across, of the tile of a product that is held in registers
  */
 #define VECTOR NAMED(vector)
 #define BITS NAMED(bits)
@@ -18,48 +19,65 @@ typedef struct __attribute__((packed, may_alias)) {
 } NAMED(place); /* a vector at any address in an array of doubles */
 
 /* `rows` and `vectors` are constants at each call, so the loops unroll and `sum` is registers. */
-INLINE void NAMED(tile)(hk_update update, size_t rows, size_t vectors, size_t depth,
-                        size_t stride, hk_factor left, const double *right, double *out) {
-    const double sign = update == HK_SUBTRACT ? -1.0 : 1.0;
-    VECTOR sum[TILE_ROWS][TILE_VECTORS];
-    UNROLLED for (size_t i = 0; i < rows; i++)
-        UNROLLED for (size_t j = 0; j < vectors; j++)
-            sum[i][j] = update == HK_SET ? (VECTOR){0} : sign * AT(out + i * stride + j * LANES);
-    for (size_t k = 0; k < depth; k++, left.at += left.column_step, right += stride)
+INLINE void NAMED(tile)(const slab *job, size_t rows, size_t vectors, const double *left,
+                        double *out) {
+    const double sign = job->update == HK_SUBTRACT ? -1.0 : 1.0, *right = job->right;
+    const size_t stride = job->stride;
+    VECTOR sum[TILE_ROWS][TILE_VECTORS] = {0};
+    if (job->update != HK_SET)
         UNROLLED for (size_t i = 0; i < rows; i++)
             UNROLLED for (size_t j = 0; j < vectors; j++)
-                sum[i][j] += left.at[i * left.row_step] * AT(right + j * LANES);
+                sum[i][j] = sign * AT(out + i * stride + j * LANES);
+    for (size_t k = 0; k < job->depth; k++) {
+        UNROLLED for (size_t i = 0; i < rows; i++)
+            UNROLLED for (size_t j = 0; j < vectors; j++)
+                sum[i][j] += left[i * job->left.row_step] * AT(right + j * LANES);
+        left += job->left.column_step;
+        right += job->right_stride;
+    }
     UNROLLED for (size_t i = 0; i < rows; i++)
         UNROLLED for (size_t j = 0; j < vectors; j++)
             AT(out + i * stride + j * LANES) = sign * sum[i][j];
 }
 
-INLINE void NAMED(strip)(hk_update update, size_t rows, size_t vectors, size_t depth,
-                         size_t stride, hk_factor left, const double *right, double *out) {
-    for (; rows >= TILE_ROWS; rows -= TILE_ROWS) {
-        NAMED(tile)(update, TILE_ROWS, vectors, depth, stride, left, right, out);
-        left.at += TILE_ROWS * left.row_step;
-        out += TILE_ROWS * stride;
+/* The columns from `column` of one slab, `vectors` wide. */
+INLINE void NAMED(strip)(slab job, size_t vectors, size_t column) {
+    job.right += column;
+    /* Far-apart rows compete for the same few cache sets. Side by side, they all stay. */
+    VECTOR packed[CACHED_DEPTH * TILE_VECTORS];
+    if (job.rows > WORTH_PACKING && job.depth > HK_LINE) {
+        for (size_t k = 0; k < job.depth; k++)
+            UNROLLED for (size_t j = 0; j < vectors; j++)
+                packed[k * vectors + j] = AT(job.right + k * job.stride + j * LANES);
+        job.right = (const double *)packed;
+        job.right_stride = vectors * LANES;
     }
-    for (; rows > 0; rows--, left.at += left.row_step, out += stride)
-        NAMED(tile)(update, 1, vectors, depth, stride, left, right, out);
+    const double *left = job.left.at;
+    double *out = job.out + column;
+#define TILES_OF(height)                                                              \
+    for (; job.rows >= height; job.rows -= height) {                                  \
+        NAMED(tile)(&job, height, vectors, left, out);                                \
+        left += height * job.left.row_step;                                           \
+        out += height * job.stride;                                                   \
+    }
+    TILES_OF(TILE_ROWS) TILES_OF(2) TILES_OF(1)
+#undef TILES_OF
 }
 
 TARGET static void NAMED(multiply)(hk_update update, size_t rows, size_t depth, size_t width,
                                    size_t stride, const hk_factor *left, const double *right,
                                    double *out) {
-    for (size_t k = 0; k < depth; k += CACHED_DEPTH) {
-        const size_t part = hk_min(CACHED_DEPTH, depth - k);
-        const hk_factor slab = {left->at + k * left->column_step, left->row_step,
-                                left->column_step};
-        const double *from = right + k * stride;
+    slab job = {update, rows, 0, stride, stride, *left, right, out};
+    for (; depth > 0; depth -= job.depth) {
+        job.depth = hk_min(CACHED_DEPTH, depth);
         size_t j = 0;
         for (; j + TILE_VECTORS * LANES <= width; j += TILE_VECTORS * LANES)
-            NAMED(strip)(update, rows, TILE_VECTORS, part, stride, slab, from + j, out + j);
-        for (; j + 2 * LANES <= width; j += 2 * LANES)
-            NAMED(strip)(update, rows, 2, part, stride, slab, from + j, out + j);
-        if (j < width) NAMED(strip)(update, rows, 1, part, stride, slab, from + j, out + j);
-        if (update == HK_SET) update = HK_ADD;
+            NAMED(strip)(job, TILE_VECTORS, j);
+        for (; j + 2 * LANES <= width; j += 2 * LANES) NAMED(strip)(job, 2, j);
+        if (j < width) NAMED(strip)(job, 1, j);
+        job.left.at += job.depth * job.left.column_step;
+        job.right += job.depth * stride;
+        if (update == HK_SET) job.update = HK_ADD;
     }
 }
 
@@ -129,7 +147,7 @@ INLINE void NAMED(eliminate)(size_t rows, size_t stride, size_t column, double *
     }
 }
 
-/* target[rows from `row`] -= matrix[those rows, `depth` columns from `inner`] target[from `inner`] */
+/* target[r] -= matrix[r, k] target[k], for `rows` r from `row` and `depth` k from `inner` */
 INLINE void NAMED(reduce)(size_t stride, const double *matrix, size_t row, size_t rows,
                           size_t inner, size_t depth, size_t width, double *target) {
     const hk_factor left = {matrix + row * stride + inner, stride, 1};
@@ -199,4 +217,5 @@ static const hk_operations NAMED(operations) = {
 #undef SET
 #undef TARGET
 #undef LANES
+#undef TILE_ROWS
 #undef TILE_VECTORS

@@ -51,7 +51,7 @@ void hk_window_push(hk_window *window, const double *sample);
 void hk_window_extend(hk_window *window, const double *samples, size_t count);
 void hk_window_skip(hk_window *window, size_t count);
 
-size_t hk_window_pairs(const hk_window *window, size_t lag_index);
+size_t hk_window_pairs(hk_window *window, size_t lag_index);
 
 /* mean = average of x[k] over the pairs of lag 0 */
 hk_status hk_window_mean(hk_window *window, double *mean);
@@ -72,7 +72,7 @@ hk_status hk_stacked_moments(hk_window *window, double *mean, double *covariance
 size_t hk_logm_workspace(size_t size); /* in doubles */
 hk_status hk_logm(size_t size, const double *matrix, double *logarithm, double *workspace);
 
-/* state_matrix = log(lagged covariance^-1) / lag_s */
+/* state_matrix = log(R C^-1) / lag_s, for R = lagged and a symmetric C = covariance */
 size_t hk_state_matrix_workspace(size_t size); /* in doubles, for both functions */
 hk_status hk_state_matrix(size_t size, const double *covariance, const double *lagged,
                           double lag_s, double *state_matrix, double *workspace);

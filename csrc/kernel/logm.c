@@ -18,6 +18,8 @@ enum { MOST_SWEEPS = 200, MOST_ITERATED_ROOTS = 4, MOST_ITERATIONS = 10 };
 /* After the parts' matrices: the balanced input, its root so far, and the result. */
 enum { BALANCED = HK_SCHUR_MATRICES, ROOT, RESULT, MATRICES };
 
+/* For each state, as 1-norms overstate growth by about the size. Up to here the series is as
+ * accurate as the Schur form. */
 static const double GROWTH_LIMIT = 1e4;
 static const double LOG_OF_2 = 0.693147180559945309417;
 
@@ -120,12 +122,14 @@ static bool iterate_square_root(hk_scratch scratch, double *matrix) {
     return hk_norm(size, spare, scratch.rows) <= (32 + 2 * (double)size) * DBL_EPSILON * norm;
 }
 
-/* Divide by a power of two if the norm is very far from 1, and return its exponent. */
+/* Divide by a power of two if the spectrum is surely far from 1, and return its exponent.
+ * The mean eigenvalue bounds the spectral radius from below, and the norm from above. */
 static int normalise(hk_scratch scratch, double *matrix) {
-    const double norm = hk_norm(scratch.size, matrix, scratch.rows);
-    if (!isnormal(norm) || (norm > 0.25 && norm < 1024)) return 0;
-    hk_dense->scale(hk_area(scratch.size), ldexp(1, -ilogb(norm)), matrix, NULL, matrix);
-    return ilogb(norm);
+    const double mean = fabs(hk_mean_eigenvalue(scratch.size, matrix));
+    const double bound = mean > 4 ? mean : fmin(hk_norm(scratch.size, matrix, scratch.rows), 1);
+    if (!isnormal(bound) || (bound > 0.25 && bound <= 4)) return 0;
+    hk_dense->scale(hk_area(scratch.size), ldexp(1, -ilogb(bound)), matrix, NULL, matrix);
+    return ilogb(bound);
 }
 
 static hk_status log_of_balanced(hk_scratch scratch, const double *matrix, double *out) {
@@ -134,7 +138,7 @@ static hk_status log_of_balanced(hk_scratch scratch, const double *matrix, doubl
     hk_copy(size, matrix, root);
     const int exponent = normalise(scratch, root);
     for (int roots = 0;; roots++) {
-        if (hk_log_series(scratch, root, GROWTH_LIMIT, out)) {
+        if (hk_log_series(scratch, root, GROWTH_LIMIT * (double)size, out)) {
             if (roots > 0) hk_dense->scale(hk_area(size), ldexp(1, roots), out, NULL, out);
             hk_add_to_diagonal(size, out, exponent * LOG_OF_2);
             return HK_OK;

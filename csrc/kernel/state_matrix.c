@@ -8,11 +8,11 @@
  * not explain. Under this, the share is rounding. */
 static const double SMALLEST_PIVOT = 1e-12;
 
-static size_t own_workspace(size_t size) {
-    return HK_LINE + 3 * hk_area(size) + 2 * hk_stride(size) + hk_logm_workspace(size);
+size_t hk_state_matrix_workspace(size_t size) {
+    const size_t covariances = 2 * size * size;
+    const size_t solving = HK_LINE + 3 * hk_area(size) + 2 * hk_stride(size);
+    return covariances + solving + hk_logm_workspace(size);
 }
-
-size_t hk_state_matrix_workspace(size_t size) { return 2 * size * size + own_workspace(size); }
 
 hk_status hk_state_matrix(size_t size, const double *covariance, const double *lagged,
                           double lag_s, double *state_matrix, double *workspace) {

@@ -39,7 +39,8 @@ static hk_window layout(size_t size, size_t lag_count, size_t length) {
     window.ring_at = round_up(window.runs_at + window.slots * sizeof(size_t), 64);
     window.batch_at = window.ring_at + window.slots * row_bytes;
     window.sums_at = window.batch_at + 2 * BATCH * row_bytes;
-    window.bytes = window.sums_at + (window.block_count + KEPT_SETS) * lag_count * window.sums_bytes;
+    const size_t sets = window.block_count + KEPT_SETS;
+    window.bytes = window.sums_at + sets * lag_count * window.sums_bytes;
     return window;
 }
 
@@ -121,7 +122,8 @@ static void add_sums(hk_window *window, hk_sums *sums, const hk_sums *part) {
         sums->data[HK_LATER * stride + j] += left[j] + moved;
         sums->data[HK_EARLIER * stride + j] += right[stride + j];
     }
-    hk_dense->scale(hk_area(window->size), 1, part->data + HK_PRODUCTS * stride, products, products);
+    hk_dense->scale(hk_area(window->size), 1, part->data + HK_PRODUCTS * stride, products,
+                    products);
     hk_add_outer_products(window->size, 2, left, right, products);
 }
 
@@ -164,10 +166,17 @@ void hk_window_skip(hk_window *window, size_t count) {
         while (count-- > 0) advance(window, false);
 }
 
-size_t hk_window_pairs(const hk_window *window, size_t lag_index) {
+size_t hk_window_pairs(hk_window *window, size_t lag_index) {
+    const size_t block_length = window->block_length;
     size_t pairs = 0;
-    for (uint64_t earlier = hk_oldest(window); earlier < window->now; earlier++)
-        pairs += hk_paired(window, earlier, window->lags[lag_index]);
+    for (uint64_t earlier = hk_oldest(window); earlier < window->now;) {
+        if (earlier % block_length == 0 && earlier + block_length <= window->summed) {
+            pairs += block_sums(window, earlier / block_length, lag_index)->pairs;
+            earlier += block_length;
+        } else {
+            pairs += hk_paired(window, earlier++, window->lags[lag_index]);
+        }
+    }
     return pairs;
 }
 

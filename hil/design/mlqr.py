@@ -9,11 +9,14 @@ A = Q T Qᵀ, their coordinates Q₂ᵀ x obey T₂₂ alone. So the Riccati equ
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eig, schur, solve_continuous_are
+from numpy.typing import NDArray
+from scipy.linalg import eig, eigvals, schur, solve_continuous_are
 from scipy.optimize import linear_sum_assignment
 
 from hil.arrays import Bools, Complexes, Floats
 from hil.errors import InputError
+
+Indices = NDArray[np.intp]
 
 _UNREACHABLE = 1e-8  # the cosine between a mode's left eigenvector and B
 _FIRST_WEIGHT = 0.25  # shares of the weight that would do if the mode were alone
@@ -69,7 +72,7 @@ def modal_lqr(
     def outcome(full_gain: Floats) -> ModalGain:
         gain = np.zeros_like(full_gain)
         gain[:, fed_back] = full_gain[:, fed_back]
-        closed = _follow(poles, np.linalg.eigvals(state_matrix - input_matrix @ gain))[critical]
+        closed = _follow(poles, eigvals(state_matrix - input_matrix @ gain))[critical]
         return ModalGain(gain, poles[critical], closed, damping_ratios(closed) >= target)
 
     best = outcome(np.zeros(input_matrix.T.shape))
@@ -92,7 +95,7 @@ class _CriticalPart:
     """The critical modes alone: d(Q₂ᵀ x)/dt = T₂₂ Q₂ᵀ x + Q₂ᵀ B u."""
 
     def __init__(
-        self, state: Floats, inputs: Floats, weights_r: Floats, poles: Complexes, chosen: np.ndarray
+        self, state: Floats, inputs: Floats, weights_r: Floats, poles: Complexes, chosen: Indices
     ) -> None:
         def goes_first(real: float, imaginary: float) -> bool:
             return np.abs(poles - complex(real, abs(imaginary))).argmin() not in chosen
@@ -120,7 +123,7 @@ class _CriticalPart:
         return (self._inputs / self._weights_r).T @ riccati @ self._projection
 
 
-def _critical(poles: Complexes, target: float, band_hz: tuple[float, float]) -> np.ndarray:
+def _critical(poles: Complexes, target: float, band_hz: tuple[float, float]) -> Indices:
     frequency_hz = poles.imag / (2 * np.pi)
     in_band = (frequency_hz > 0) & (frequency_hz >= band_hz[0]) & (frequency_hz <= band_hz[1])
     found = np.flatnonzero(in_band & (-poles.real < target * np.abs(poles)))

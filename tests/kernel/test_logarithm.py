@@ -66,6 +66,15 @@ def test_a_grid_in_radians_and_per_unit_comes_back(instruction_set, lag_s):
     assert error(logm(expm(truth)), truth) < 1e-13
 
 
+@pytest.mark.parametrize("condition", [1e1, 1e2, 1e3, 1e4])
+@pytest.mark.parametrize("radius", [1.0, 2.5])
+def test_skew_eigenvectors_cost_no_more_than_the_square_of_their_condition(condition, radius):
+    vectors = turned(np.diag(np.geomspace(1, condition, 32)))
+    modal = block_diag(*(spin(angle, -0.05 * angle) for angle in np.linspace(0.1, radius, 16)))
+    matrix, truth = (vectors @ part @ np.linalg.inv(vectors) for part in (expm(modal), modal))
+    assert error(logm(matrix), truth) < 1e-16 * condition**2
+
+
 def test_a_matrix_near_the_identity_keeps_its_small_part():
     small = (np.eye(6) + random_logarithm(6, 1e-9, seed=0)) - np.eye(6)
     assert error(logm(np.eye(6) + small), small - small @ small / 2) < 1e-15
