@@ -71,7 +71,7 @@ class Converter(Table):
     steady_pu: float = 0.0
     limit_pu: NonNegative = 1.0
     reactive_limit_pu: NonNegative = 1.0
-    lag_s: float = Field(0.02, ge=0.002)
+    lag_s: float = Field(default=0.02, ge=0.002)
 
 
 class Sexs(Table):
@@ -232,7 +232,7 @@ class Case(Table):
     buses: tuple[Bus, ...] = Field(max_length=MAX_BUSES)
     branches: tuple[Branch, ...]
     machines: tuple[Machine, ...] = Field(min_length=2, max_length=MAX_MACHINES)
-    loads: tuple[Load, ...] = Field((), max_length=MAX_LOADS)
+    loads: tuple[Load, ...] = Field(default=(), max_length=MAX_LOADS)
     shunts: tuple[Shunt, ...] = ()
     converters: tuple[Converter, ...] = ()
 

@@ -157,7 +157,8 @@ class Grid:
 
     def _connect(self) -> None:
         c, case = self.dynamics.c, self.case
-        buses = [item.bus for item in (*case.machines, *case.loads, *self.converters)]
+        buses = [machine.bus for machine in case.machines] + [load.bus for load in case.loads]
+        buses += [converter.bus for converter in self.converters]
         admittances = [
             *(
                 m.online * m.rating_pu / complex(m.ra, m.x_source)

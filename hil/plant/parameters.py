@@ -31,7 +31,7 @@ def machine_record(machine: Machine, base_mva: float) -> dict[str, Any]:
             record |= {"x_source": machine.xd1, "xq1": machine.xd1, "tq01": _DUMMY_COIL_S}
         if machine.exciter:
             record["exciter"] = _exciter_record(machine.exciter)
-    except ValueError as error:
+    except (ValueError, OverflowError) as error:
         raise InputError(f"machine {machine.name}: {error}") from error
     if machine.stabiliser:
         record["stabiliser"] = machine.stabiliser.model_dump()

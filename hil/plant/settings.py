@@ -34,7 +34,7 @@ class BusFault(_Event):
     kind: Literal["bus_fault"] = "bus_fault"
     bus: int
     duration_s: Positive = 0.083
-    reactance_pu: float = Field(1e-4, ge=1e-6)
+    reactance_pu: float = Field(default=1e-4, ge=1e-6)
 
 
 class LoadStep(_Event):
@@ -77,7 +77,7 @@ Event = Annotated[
 class LoadNoise(Table):
     """Each load fluctuates on its own, with a standard deviation of `share` of its size."""
 
-    share: float = Field(0.01, ge=0, le=0.1)
+    share: float = Field(default=0.01, ge=0, le=0.1)
     correlation_s: NonNegative = 1.0
     """Zero gives white noise, with `share` as the deviation of a 20 ms mean."""
 
@@ -91,12 +91,12 @@ class LoadNoise(Table):
 
 class Pmus(Table):
     kind: Literal["terminal", "rotor"] = "terminal"
-    machines: tuple[str, ...] | None = Field(None, min_length=1)
-    rate: int = Field(50, ge=10, le=120)
-    noise: float | None = Field(None, ge=0, le=100)
+    machines: tuple[str, ...] | None = Field(default=None, min_length=1)
+    rate: int = Field(default=50, ge=10, le=120)
+    noise: float | None = Field(default=None, ge=0, le=100)
     """A multiple of the noise of a real PMU. By default 1 for terminals and 0 for rotors."""
-    phasor_lag_s: float = Field(0.02, ge=0.002)
-    frequency_lag_s: float = Field(0.03, ge=0.002)
+    phasor_lag_s: float = Field(default=0.02, ge=0.002)
+    frequency_lag_s: float = Field(default=0.03, ge=0.002)
 
     @property
     def deviations(self) -> list[float]:
@@ -109,8 +109,8 @@ class Frequency(Table):
     """System frequency: its nominal value, a standing offset, and its slow wander."""
 
     nominal_hz: Literal[50, 60] | None = None
-    offset_hz: float = Field(0.0, ge=-2, le=2)
-    wander_hz: float | None = Field(None, ge=0, le=0.5)
+    offset_hz: float = Field(default=0.0, ge=-2, le=2)
+    wander_hz: float | None = Field(default=None, ge=0, le=0.5)
     """The deviation of the regulation's aim. By default 0.025, or 0 if the loads are still."""
 
 
@@ -121,8 +121,8 @@ class Settings(Table):
     exciter: Exciter | None = None
     """Takes the place of every exciter in the case."""
     stabilisers: bool = True
-    converters: tuple[Converter, ...] | None = Field(None, max_length=64)
-    link_delay_s: float = Field(0.0, ge=0, le=MAX_LINK_DELAY_S)
+    converters: tuple[Converter, ...] | None = Field(default=None, max_length=64)
+    link_delay_s: float = Field(default=0.0, ge=0, le=MAX_LINK_DELAY_S)
     loads: LoadNoise = LoadNoise()
     pmus: Pmus = Pmus()
     frequency: Frequency = Frequency()

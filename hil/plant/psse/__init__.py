@@ -1,10 +1,12 @@
-"""Joins a PSS/E raw file and its dyr file into the table of a case."""
+"""Joins a PSS/E raw file and its dyr file into a case."""
 
 from collections import Counter
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from hil.errors import InputError
-from hil.plant.case import FORMAT_VERSION
+from hil.plant.case import FORMAT_VERSION, Case
 from hil.plant.psse.dyr import MODELS, Values, read_models
 from hil.plant.psse.raw import Generator, PowerFlow
 
@@ -13,7 +15,23 @@ _INFINITE_INERTIA_S = 1e6
 _REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "x2")
 
 
-def case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown: bool) -> Values:
+def import_case(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown: bool) -> Case:
+    table = _case_table(raw, raw_text, dyr, dyr_text, skip_unknown)
+    try:
+        return Case.model_validate(table)
+    except ValidationError as error:
+        first = error.errors()[0]
+        # Positions in our tables mean nothing to the files' author, but a machine's name does.
+        match first["loc"]:
+            case ("machines", int(row), *keys):
+                place = [table["machines"][row]["name"], *keys]
+            case location:
+                place = list(location)
+        parts = [f"{raw} with {dyr.name}", " ".join(map(str, place)), first["msg"]]
+        raise InputError(": ".join(filter(None, parts)).replace("Value error, ", "")) from None
+
+
+def _case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown: bool) -> Values:
     flow = PowerFlow(raw_text, str(raw))
     units, lacking = read_models(dyr_text, str(dyr))
     notes = []

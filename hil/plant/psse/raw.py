@@ -207,7 +207,7 @@ class PowerFlow:
 
     def _tap(self, head: Record, side: int, winding: Record) -> float:
         """Per unit of the bus's voltage. CW says: 1 as that, 2 in kV, 3 per unit of NOMV."""
-        code, base_kv = head.number(4, 1), self._base_kv[head.bus(side)]
+        code, base_kv = head.code(4, 3), self._base_kv[head.bus(side)]
         nominal_kv = winding.number(1, 0)
         if code == 1 or (code == 3 and not nominal_kv):
             return winding.positive(0, 1)
@@ -219,7 +219,7 @@ class PowerFlow:
 
     def _impedance(self, head: Record, record: Record, pair: int) -> complex:
         """On the system base. CZ says: 1 as that, 2 on the winding's, 3 as watts lost and |Z|."""
-        code, impedance = head.number(5, 1), record.pair(3 * pair)
+        code, impedance = head.code(5, 3), record.pair(3 * pair)
         if code == 1:
             return impedance
         mva = record.positive(3 * pair + 2, self.base_mva)
@@ -229,7 +229,7 @@ class PowerFlow:
 
     def _magnetising(self, head: Record, impedances: Record) -> complex:
         """On the system base. CM says: 1 as that, 2 as watts lost and the exciting current."""
-        if head.number(6, 1) == 1:
+        if head.code(6, 2) == 1:
             return head.pair(7)
         mva = impedances.positive(2, self.base_mva)
         return _from_loss(head.pair(7), mva).conjugate() * mva / self.base_mva

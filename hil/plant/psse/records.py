@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from hil.errors import InputError
 
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[,/]|[^\s,/'"]+""")
+_LARGEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Record:
             value = float(text.upper().replace("D", "E"))  # Fortran writes 1.0D-2
         except ValueError:
             value = math.nan
-        if not math.isfinite(value):
+        if not abs(value) < _LARGEST:
             raise self.error(f"field {index + 1} should be a number, but is {text[:40]!r}")
         return value
 
@@ -34,6 +35,13 @@ class Record:
         if value <= 0:
             raise self.error(f"field {index + 1} should be positive, but is {value:g}")
         return value
+
+    def code(self, index: int, highest: int) -> int:
+        """A choice among 1 (the default) to `highest`."""
+        value = self.number(index, 1)
+        if value not in range(1, highest + 1):
+            raise self.error(f"field {index + 1} should be 1 to {highest}, but is {value:g}")
+        return int(value)
 
     def pair(self, index: int) -> complex:
         """Two fields, such as R and X, that are zero if left out."""
