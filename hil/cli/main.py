@@ -8,7 +8,21 @@ import typer
 
 from firmware_bridge.errors import SetupError
 from hil import __version__
-from hil.cli import converter, frames, journal, modes, record
+from hil.cli import (
+    check,
+    converter,
+    demo,
+    design,
+    emulate,
+    frames,
+    init,
+    journal,
+    modes,
+    operate,
+    record,
+    run,
+    study,
+)
 from hil.cli.output import Exit
 from hil.errors import InputError
 
@@ -18,9 +32,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(demo.demo)
+app.command()(init.init)
+app.command()(check.check)
+app.command()(emulate.emulate)
+app.command()(run.run)
+app.command()(operate.status)
+app.command()(operate.arm)
+app.command()(operate.disarm)
+app.command()(operate.reset)
 app.command()(frames.frames)
 app.command()(record.record)
 app.command()(modes.modes)
+app.command()(design.design)
+app.command()(study.study)
 app.command()(converter.converter)
 app.command()(journal.replay)
 app.command()(journal.report)

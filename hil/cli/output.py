@@ -1,7 +1,8 @@
 """What every command shares: exit codes, JSON on standard output, progress on standard error."""
 
 import json
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import Annotated
@@ -34,3 +35,19 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(escape(label), total=1.0)
         yield lambda share: bar.update(task, completed=share)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Words in the first column and figures in the rest. No cell is read as markup."""
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    columns = [Column(header[0], overflow="fold")]
+    columns += [Column(name, justify="right", overflow="fold") for name in header[1:]]
+    table = Table(*columns, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*row)
+    width = None if sys.stdout.isatty() else 160
+    console = Console(markup=False, emoji=False, highlight=False, width=width)
+    console.print(title, style="bold")
+    console.print(table, "")

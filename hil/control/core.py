@@ -82,8 +82,8 @@ class Controller:
     def state_matrix(self) -> Floats | None:
         """The single-lag estimate of the running loop over the last 300 s, fresh on every frame.
 
-        Its states are the speeds (pu), then the angles (rad), of all sites but the last, less the
-        mean of all. Real loads bias it, so it is for watching: no design rests on it.
+        Its states are the law's speeds (pu), then its angles (rad), at all sites but the last.
+        Real loads bias it, so it is for watching: no design rests on it.
         """
         return self._single_lag.matrix
 
@@ -234,7 +234,7 @@ class Controller:
         if index > self._remembered + 1:
             self._single_lag.skip(index - self._remembered - 1)
         self._remembered = index
-        self._single_lag.push(conditioner.relative[:, :-1].ravel())
+        self._single_lag.push(conditioner.signals.reshape(2, -1)[:, :-1].ravel())
         self._history.add(
             index, conditioner.signals, conditioner.relative[1], output.power, output.probe
         )

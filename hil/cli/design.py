@@ -1,0 +1,104 @@
+"""`hil design`: a damping law from a recorded probing test."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil.cli.output import Exit, JsonFlag, print_json, print_table
+from hil.cli.reading import RecordingFiles, reads_recordings
+from hil.errors import InputError, Refusal
+
+if TYPE_CHECKING:
+    from hil.design.offline import OfflineDesign
+    from hil.identify.mode import Mode
+
+
+@reads_recordings
+def design(
+    files: RecordingFiles,
+    delay: Annotated[
+        float, typer.Option(metavar="S", help="Loop delay that the recording does not hold.")
+    ] = 0.0,
+    target: Annotated[
+        float, typer.Option(metavar="RATIO", help="The least damping wanted; 0.1 is 10 %.")
+    ] = 0.1,
+    limit: Annotated[
+        float | None,
+        typer.Option(metavar="PU", help="Each converter's rating. [default: 1, or 5 probe rms]"),
+    ] = None,
+    speeds_only: Annotated[
+        bool, typer.Option("--speeds-only", help="Put no gain on angles.")
+    ] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the law and its evidence as JSON.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Design a damping law from a recorded probing test, or say why the data cannot support one.
+
+    The recording needs the angle and frequency of two sites or more, and a NAME.probe column for
+    each converter. Exit status: 0 designed, 1 safe but under the target, 3 refused.
+
+    \b
+    Example:
+      hil design test.csv --delay 0.1 --out law.json
+    """
+    from hil.design.offline import design_from_recording
+
+    if out and out.exists() and any(out.samefile(path) for path in files.paths if path.exists()):
+        raise InputError(f"--out {out} would overwrite the recording")
+    recording = files.read()
+    try:
+        result = design_from_recording(
+            recording, delay_s=delay, target=target, limit_pu=limit, speeds_only=speeds_only
+        )
+    except Refusal as refusal:
+        if as_json:
+            print_json({"accepted": False, "reason": str(refusal), "controller": None})
+        else:
+            typer.echo(f"Refused: {refusal}.")
+        raise typer.Exit(Exit.REFUSED) from None
+    if out:
+        out.write_text(json.dumps(result.as_json(), allow_nan=False), encoding="utf-8")
+    if as_json:
+        print_json(result.as_json())
+    else:
+        _print(result)
+        typer.echo(f"The law is in {out}." if out else "Add --out FILE to save the law.")
+    raise typer.Exit(Exit.DONE if result.least_damping >= target else Exit.MISSED)
+
+
+def _print(result: "OfflineDesign") -> None:
+    found = result.design
+    _print_modes("Open loop, as identified", result.open_modes)
+    _print_modes("Closed loop, as predicted", found.modes)
+    rows = [
+        [f"{reach.frequency_hz:.3f} Hz", *(f"{share:.2f}" for share in reach.shares.values())]
+        for reach in found.reach
+    ]
+    rows.append(["Power, pu rms", *(f"{power:.3f}" for power in found.power_rms_pu.values())])
+    print_table("Which converter reaches which mode", ["Mode", *result.outputs], rows)
+    for frequency_hz in result.forced_hz:
+        typer.echo(f"A forced oscillation at {frequency_hz:.3f} Hz was kept out of the design.")
+    if found.loop_delay_s is not None:
+        typer.echo(f"Loop delay, with the lags of PMUs and converters: {found.loop_delay_s:.2f} s.")
+    margins = found.margins
+    typer.echo(
+        f"Margins: {margins.gain_factor:.1f} times the gain; "
+        f"{margins.more_delay_s:.2f} s more delay or {margins.less_delay_s:.2f} s less."
+    )
+    typer.echo(f"Accepted: {result.reason}.")
+
+
+def _print_modes(title: str, modes: "list[Mode]") -> None:
+    rows = [
+        [
+            f"{mode.frequency_hz:.3f} Hz",
+            f"{mode.damping_ratio:.1%}",
+            "{:.1%} to {:.1%}".format(*mode.damping_interval),
+        ]
+        for mode in modes
+    ]
+    print_table(title, ["Mode", "Damping", "95 % interval"], rows)
