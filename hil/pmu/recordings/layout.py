@@ -15,6 +15,7 @@ from hil.pmu.recordings.times import is_stamp, time_role
 
 _SEPARATORS = "\t;|, "  # a comma may be decimal and a space may be padding, so they come last
 _SAMPLE_ROWS = 300
+_WIDE_COLUMNS, _WIDE_SAMPLE_ROWS = 100, 60  # a wide table shows as much in fewer rows
 _NATIVE_VERSION = 1
 
 
@@ -71,8 +72,9 @@ def _is_datum(cell: str) -> bool:
 
 
 def _try_separator(lines: list[str], separator: str, least_width: int = 2) -> Layout | None:
+    is_wide = any(line.count(separator) > _WIDE_COLUMNS for line in lines[:_WIDE_SAMPLE_ROWS])
     try:
-        rows = split_rows(lines, separator, _SAMPLE_ROWS)
+        rows = split_rows(lines, separator, _WIDE_SAMPLE_ROWS if is_wide else _SAMPLE_ROWS)
     except csv.Error:
         return None
     if any(len(row.cells) > MAX_COLUMNS for row in rows):
