@@ -11,7 +11,6 @@ from typing import Literal, NamedTuple
 from hil.control.core import Controller
 from hil.control.messages import Command, Event, Finding, GainUpdate, Link, Order, Verified
 from hil.control.schedule import Job
-from hil.pmu import Receiver
 from hil.pmu.sample import Sample
 from hil.runtime.rig import Rig
 
@@ -53,7 +52,7 @@ class UpdateEnded(NamedTuple):
 class Noted(NamedTuple):
     """Something the driver wants on record. It comes back as an Event on the PMUs' time."""
 
-    kind: Literal["state", "alarm"]
+    kind: Literal["state", "gains", "alarm"]
     text: str
 
 
@@ -129,5 +128,5 @@ class ControlLoop:
         known, self._problems = self._problems, list(self.receiver.problems)
         outputs += [self._event("alarm", text) for text in self._problems if text not in known]
 
-    def _event(self, kind: Literal["state", "alarm"], text: str) -> Event:
+    def _event(self, kind: Literal["state", "gains", "alarm"], text: str) -> Event:
         return Event(self.sample.time_s if self.sample else 0.0, kind, text)

@@ -10,12 +10,11 @@ from typing import Any, Literal, NamedTuple, Self
 import tomli_w
 from pydantic import Field, model_validator
 
-import hil
 from firmware_bridge.plan import Endpoint
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
-from hil.errors import InputError
 from hil.plant.case import Table
 from hil.pmu import Receiver, Site
+from hil.runtime.rig_files import find_rig
 from hil.runtime.rig_tables import (
     MAX_CONVERTERS,
     MAX_SITES,
@@ -141,22 +140,6 @@ def _merged(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     for key, value in changes.items():
         merged[key] = _merged(tables.get(key, {}), value) if isinstance(value, Mapping) else value
     return {key: value for key, value in merged.items() if value is not None}
-
-
-def shipped_rigs() -> dict[str, Path]:
-    """They are in the package once installed, and beside it in a checkout."""
-    package = Path(hil.__file__).parent
-    folder = package / "rigs" if (package / "rigs").is_dir() else package.parent / "rigs"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
-
-
-def find_rig(name_or_path: str | Path) -> Path:
-    path, shipped = Path(name_or_path).expanduser(), shipped_rigs()
-    if path.is_file():
-        return path
-    if str(name_or_path) in shipped:
-        return shipped[str(name_or_path)]
-    raise InputError(f"{path} is neither a rig file nor a shipped rig ({', '.join(shipped)})")
 
 
 def load_rig(name_or_path: str | Path) -> Rig:

@@ -128,8 +128,8 @@ class PlantTable(Settings):
 
 class Runtime(Table):
     priority: int | None = Field(None, ge=1, le=99)
-    cpu: int | None = Field(None, ge=0)
+    cpu: int | None = Field(None, ge=0, le=4095)
     converter_timeout_s: float | None = Field(None, gt=0, le=2)
+    job_timeout_s: float = Field(300.0, ge=1)
     journal: str | bool = True
     journal_limit_mb: int = Field(2000, ge=1)
-    socket: str | None = None

@@ -10,6 +10,7 @@ from hil.design.law import Gains
 from hil.errors import InputError
 from hil.plant import (
     Emulator,
+    Linear,
     Measurement,
     Modes,
     TopsPlant,
@@ -99,9 +100,8 @@ class Simulation:
         self.plant.link_delay_s = after_s
         self.plant.command(power, reactive)
 
-    def true_modes(self, gains: Gains | None = None, delay_s: float = 0.0) -> Modes:
+    def true_modes(self, linear: Linear, gains: Gains | None, delay_s: float) -> Modes:
         """The modes of the plant's own linearisation, alone or under the law with these gains."""
-        linear = self.plant.linearise()
         if gains is None:
             return open_loop_modes(linear)
         sites, converters = np.array(self.sites), self._converters

@@ -135,7 +135,8 @@ class VirtualRun:
     def true_modes(self, closed: bool = True) -> Modes:
         """The plant's own modes as it is now, under the installed gains and the true delay."""
         gains = self.controller.gains if closed else None
-        return self.simulation.true_modes(gains, self.pmu_delay_s + self.link_delay_s)
+        delay_s = self.pmu_delay_s + self.link_delay_s
+        return self.simulation.true_modes(self.plant.linearise(), gains, delay_s)
 
     def snapshot(self) -> Snapshot:
         return take_snapshot(self.rig, self.loop, self.fleet.health(), self.events)

@@ -1,0 +1,59 @@
+"""hil check: commissioning checks of a rig."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil.cli.output import Exit, JsonFlag, print_json
+from hil.cli.rigs import ListenOption, RigArgument, printable
+
+if TYPE_CHECKING:
+    from hil.runtime.check_streams import Check
+
+
+def check(
+    rig: RigArgument,
+    pulse: Annotated[
+        bool,
+        typer.Option(
+            "--pulse",
+            help="Command each converter for 12 s, with pulses of a tenth of its limit, to measure "
+            "its sign and response time.",
+        ),
+    ] = False,
+    listen: ListenOption = 3.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Check that every PMU and converter of a rig is there and fit, and say what to mend.
+
+    It commands no power unless --pulse is given. The exit status is 1 if a check is missed.
+
+    \b
+    Example:
+      hil check bench.toml
+      hil check bench.toml --pulse
+    """
+    import asyncio
+    from dataclasses import asdict
+
+    from hil.runtime.check import check_rig
+    from hil.runtime.rig import load_rig
+
+    show = (lambda check: None) if as_json else _print_check
+    checks = asyncio.run(check_rig(load_rig(rig), listen, pulse, show))
+    missed = sum(not check.passed for check in checks)
+    if as_json:
+        listed = [asdict(check) | {"passed": check.passed} for check in checks]
+        print_json({"passed": not missed, "checks": listed})
+    else:
+        typer.echo(
+            f"\n{missed} of {len(checks)} checks missed." if missed else "\nAll checks passed."
+        )
+    raise typer.Exit(Exit.MISSED if missed else Exit.DONE)
+
+
+def _print_check(check: "Check") -> None:
+    mark = typer.style("ok  ", fg="green") if check.passed else typer.style("MISS", fg="red")
+    typer.echo(f"{mark}  {printable(f'{check.subject}, {check.name}: {check.detail}')}")
+    if check.mend:
+        typer.echo(f"      To mend: {printable(check.mend)}.")

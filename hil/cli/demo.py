@@ -1,0 +1,157 @@
+"""hil demo: the whole job on an emulated grid, in virtual time."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hil.cli.output import Exit, JsonFlag, print_json
+from hil.cli.rigs import RigArgument, SeedOption, printable
+from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
+
+if TYPE_CHECKING:
+    from hil.runtime.snapshot import Snapshot
+    from hil.runtime.virtual import VirtualRun
+    from hil.studies.demo import Demo
+
+_PUBLISH_EVERY_S = 0.25
+
+
+def demo(
+    rig: RigArgument = "ieee68",
+    seed: SeedOption = 1,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where report.html and run.journal go.")
+    ] = Path("out"),
+    with_dashboard: DashboardFlag = False,
+    address: DashboardAddress = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Damp an emulated grid from nothing: listen, probe, design, verify, then ride a fault.
+
+    It runs in virtual time, through the same frames, register map and controller as a real rig.
+    The exit status is 1 if the target damping is missed, and 3 if the design was refused.
+
+    \b
+    Example:
+      hil demo
+      hil demo kundur --seed 2 --out kundur-demo
+    """
+    from hil.runtime.rig import load_rig
+    from hil.studies.demo import run_demo
+    from hil.view.demo_report import write_demo_report
+
+    described = load_rig(rig)
+    journal, report = out / "run.journal", out / "report.html"
+    with dashboard(with_dashboard, address) as publish:
+        with _Narrator(publish).narrating() as narrator:
+            result = run_demo(described, seed, journal, narrator.each_second)
+        modes = result.open_modes, result.closed_modes
+        write_demo_report(report, journal, seed, *modes, result.ring_down)
+        if as_json:
+            print_json(result.as_json() | {"report": str(report)})
+        else:
+            _print_result(result, report)
+        narrator.linger()
+    raise typer.Exit(
+        Exit.DONE if result.target_met else Exit.REFUSED if result.refused else Exit.MISSED
+    )
+
+
+class _Narrator:
+    """Shows events as they come, and under them a line that says where the run is."""
+
+    def __init__(self, publish: Callable[["Snapshot"], None] | None) -> None:
+        from rich.console import Console
+
+        self._console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+        self._spinner = self._console.status("starting")
+        self._publish = publish
+        self._run: VirtualRun | None = None
+        self._told = 0
+        self._published_s = 0.0
+
+    @contextmanager
+    def narrating(self) -> Iterator["_Narrator"]:
+        with self._spinner:
+            yield self
+
+    def each_second(self, run: "VirtualRun") -> None:
+        from rich.text import Text
+
+        from hil.runtime.virtual import EPOCH_S
+
+        if self._run is None:
+            for note in run.simulation.notes:
+                self._console.print(printable(note), soft_wrap=True)
+        self._run = run
+        for event in run.events[self._told :]:
+            since_s = max(0.0, event.time_s - EPOCH_S)
+            line = f"{since_s:6.0f} s  {event.kind:<6}  {printable(event.text)}"
+            self._console.print(line, soft_wrap=True)
+        self._told = len(run.events)
+        if time.monotonic() > self._published_s + _PUBLISH_EVERY_S:
+            self._published_s, snapshot = time.monotonic(), run.snapshot()
+            self._spinner.update(Text(f"{run.time_s:4.0f} s  {snapshot.status.activity}"))
+            if self._publish:
+                self._publish(snapshot)
+
+    def linger(self) -> None:
+        """Leave a person time to look at the dashboard."""
+        if self._publish and self._run and sys.stdin.isatty():
+            self._console.print("The dashboard stays up until Ctrl-C.")
+            with suppress(KeyboardInterrupt):
+                while True:
+                    self._publish(self._run.snapshot())
+                    time.sleep(1.0)
+
+
+def _print_result(result: "Demo", report: Path) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    console = Console(markup=False, emoji=False, highlight=False)
+    headers = "Open loop (true)", "Estimated (95 % interval)", "Closed loop (true)"
+    table = Table(*(Column(header, no_wrap=True) for header in headers), box=None, pad_edge=False)
+    for row in result.rows():
+        estimate = ""
+        if mode := row.estimated:
+            low, high = (100 * end for end in mode.damping_interval)
+            estimate = f"{_mode((mode.frequency_hz, mode.damping_ratio))} ({low:.1f} to {high:.1f})"
+        table.add_row(_mode(row.open), estimate, _mode(row.closed))
+    console.print("", table, "")
+    for line in (*_conclusions(result), f"Report: {report}"):
+        console.print(line, soft_wrap=True)
+
+
+def _mode(mode: tuple[float, ...] | None) -> str:
+    return f"{mode[0]:.3f} Hz {100 * mode[1]:5.1f} %" if mode else ""
+
+
+def _conclusions(result: "Demo") -> Iterator[str]:
+    before, after = result.open_modes.least_damping, result.closed_modes.least_damping
+    outcome = "met" if result.target_met else "missed"
+    yield (
+        f"Least damping: {100 * before:.1f} % before, {100 * after:.1f} % after; the target of "
+        f"{100 * result.rig.control.target_damping:g} % is {outcome}."
+    )
+    if not result.closed_modes.stable:
+        yield "The closed loop is unstable."
+    if not result.target_met:
+        status = result.status
+        why = status.activity if status.state == "active" else status.reason
+        yield f"The controller is {status.state}: {printable(why)}."
+        if status.design and status.design.shortfall:
+            yield f"Shortfall: {status.design.shortfall}."
+    if (ringing := result.ring_down) and ringing.open_fit and ringing.closed_fit:
+        fits = [
+            min(fit, key=lambda mode: mode[1]) for fit in (ringing.open_fit, ringing.closed_fit)
+        ]
+        without, controlled = (f"{100 * mode[1]:.1f} % at {mode[0]:.2f} Hz" for mode in fits)
+        yield f"Nonlinear ring-down: {without} without control, {controlled} with it."
+    elif result.no_ring_down:
+        yield f"No ring-down: {result.no_ring_down}."

@@ -1,0 +1,67 @@
+"""What the commands that take a rig share: their arguments, and a log that never blocks."""
+
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Annotated
+
+import typer
+
+_BACKLOG_LINES = 1000
+
+
+def _positive(seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < 1e9:
+        raise typer.BadParameter("must be a positive number of seconds")
+    return seconds
+
+
+RigArgument = Annotated[
+    str, typer.Argument(metavar="RIG", help="A rig file, or the name of a shipped rig.")
+]
+SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="Chooses the grid's noise.")]
+DurationOption = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", callback=_positive, help="Stop after this long."),
+]
+ListenOption = Annotated[
+    float,
+    typer.Option(min=0.5, max=600, metavar="SECONDS", callback=_positive, help="Time to listen."),
+]
+
+
+def printable(text: str) -> str:
+    """Words from a device must not steer the terminal."""
+    return "".join(each if each.isprintable() else "?" for each in text)
+
+
+def event_line(time_s: float, kind: str, text: str) -> str:
+    """An event before the first sample has no time."""
+    clock = f"{datetime.fromtimestamp(time_s, UTC):%H:%M:%S}" if time_s else "--:--:--"
+    return f"{clock}  {kind:<6}  {printable(text)}"
+
+
+@contextmanager
+def line_log() -> Iterator[Callable[[str], None]]:
+    """Yield a function that prints on standard error. If no one reads, lines are lost, not time."""
+    lines: queue.Queue[str | None] = queue.Queue(_BACKLOG_LINES)
+
+    def put(line: str | None) -> None:
+        with suppress(queue.Full):
+            lines.put_nowait(line)
+
+    def write() -> None:
+        while (line := lines.get()) is not None:
+            with suppress(OSError):
+                os.write(2, f"{line}\n".encode(errors="replace"))
+
+    writer = threading.Thread(target=write, daemon=True)
+    writer.start()
+    try:
+        yield put
+    finally:
+        put(None)
+        writer.join(timeout=2.0)

@@ -1,0 +1,226 @@
+"""The controller on a real rig, in real time.
+
+The frame path is one chain of calls: a socket's bytes, the control loop, the converters' sockets.
+All else is handed off: jobs to the design process, records to the journal's queue, snapshots to
+watchers that must not wait. The only clock read here is the monotonic one.
+"""
+
+import asyncio
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack
+from functools import partial
+from time import monotonic
+from typing import Any, cast
+
+from hil.control.messages import Command, Event, GainUpdate, Order
+from hil.control.schedule import Job
+from hil.errors import InputError
+from hil.pmu import PmuClient
+from hil.runtime import converters
+from hil.runtime.journal import Journal, last_verified
+from hil.runtime.latency import LatencyMeter
+from hil.runtime.loop import ControlLoop, Input, Links, Noted, Ordered, Received, Tick, UpdateEnded
+from hil.runtime.orders import claim, serve_orders
+from hil.runtime.rig import Rig
+from hil.runtime.scheduling import favoured
+from hil.runtime.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
+from hil.runtime.stopping import Background, Stop, background
+from hil.runtime.worker import DesignWorker
+
+Watcher = Callable[[Snapshot], None]
+
+_WATCH_EVERY_S = 0.5
+_WITHDRAWAL_S = 3.0
+"""The longest wait for the output to reach zero. After it, the converters fade by themselves."""
+_ROUND_TRIP_STEP_S = 0.005
+"""Finer changes would only fill the journal."""
+_CONNECTING_S = 3.0
+"""A link that is still down after this long is worth an alarm."""
+
+
+class LiveRun:
+    """`on_event` and the watchers are called on the frame path's thread, and must not wait."""
+
+    _background: Background
+    worker: DesignWorker
+
+    def __init__(
+        self,
+        rig: Rig,
+        on_event: Callable[[Event], None] | None = None,
+        watchers: Sequence[Watcher] = (),
+    ) -> None:
+        self.rig = rig
+        self.stop = Stop()
+        self._on_event, self._watchers = on_event, watchers
+        self._fleet = converters.open_fleet(rig, rig.endpoints)
+        self._clients = {
+            name: PmuClient(source.url, partial(self._receive, name))
+            for name, source in rig.sources.items()
+        }
+        self._offered = last_verified(rig.journal_path) if rig.journal_path else None
+        self._loop = ControlLoop(rig, self._offered)
+        self._journal: Journal | None = None
+        self._step_s = rig.setup.step_s
+        self._latency = LatencyMeter(self._step_s)
+        self._events: deque[Event] = deque(maxlen=RECENT_EVENTS)
+        self._command: Command | None = None
+        self._commanded_s = self._links_seen_s = -math.inf
+        self._troubles: dict[str, str] = {}
+
+    async def run(
+        self, duration_s: float | None = None, arm: bool = False, until_settled: bool = False
+    ) -> Snapshot:
+        """Run until stopped, then withdraw. Returns how things stood before the withdrawal."""
+        rig = self.rig
+        async with AsyncExitStack() as stack:
+            stack.enter_context(self.stop.on_signals())
+            socket_path = stack.enter_context(claim(rig.folder, rig.name))
+            await stack.enter_async_context(self._fleet)
+            if rig.journal_path:
+                self._journal = stack.enter_context(Journal(rig.journal_path, rig, self._offered))
+                self._loop.tap = self._journal.tap
+            granted = stack.enter_context(favoured(rig.runtime.priority, rig.runtime.cpu))
+            self.worker = DesignWorker(self._take, rig.runtime.job_timeout_s, granted.other_cpus)
+            self._background = await stack.enter_async_context(background())
+            await stack.enter_async_context(serve_orders(socket_path, self._obey))
+            self._announce(granted.refusals, arm)
+            for work in (self.worker.run(), self._keep_time(), self._watch(until_settled)):
+                self._background.start(work)
+            for client in self._clients.values():
+                self._background.start(client.run())
+            await self.stop.wait(duration_s)
+            last = self.snapshot()
+            await self._withdraw()
+        return last
+
+    def snapshot(self) -> Snapshot:
+        return take_snapshot(
+            self.rig,
+            self._loop,
+            self._fleet.health(),
+            self._events,
+            links={name: client.health for name, client in self._clients.items()},
+            latency=self._latency.read(),
+            journal_alarm=self._journal.alarm if self._journal else None,
+        )
+
+    def _announce(self, refusals: list[str], arm: bool) -> None:
+        status = self._loop.controller.status()
+        self._take(Noted("state", f"{status.state}: {status.reason}"))
+        if self._offered:
+            text = "the journal offers verified gains; they are checked against fresh data first"
+            self._take(Noted("gains", text))
+        for refusal in refusals:
+            self._take(Noted("alarm", refusal))
+        if arm:
+            self._take(Ordered("arm"))
+
+    def _receive(self, source: str, data: bytes, at_s: float) -> None:
+        self._look_at_links(at_s)
+        self._take(Received(source, data, at_s), at_s)
+
+    def _take(self, news: Input, due_s: float = 0.0) -> None:
+        outputs = self._loop.take(news)
+        # Of a burst only the newest command goes out: the others are already stale.
+        for output in reversed(outputs):
+            if type(output) is Command:
+                converters.send(self._fleet, output)
+                self._command, self._commanded_s = output, monotonic()
+                self._latency.add(self._commanded_s - due_s)
+                break
+        for output in outputs:
+            if isinstance(output, Event):
+                self._events.append(output)
+                if self._on_event:
+                    self._on_event(output)
+            elif isinstance(output, GainUpdate):
+                self._background.start(self._update(output))
+            elif isinstance(output, Job):
+                self.worker.submit(output)
+
+    def _look_at_links(self, now_s: float) -> None:
+        if now_s < self._links_seen_s + self._step_s / 4:
+            return
+        self._links_seen_s = now_s
+        links = []
+        for health in self._fleet.health():
+            steps = math.ceil((health.round_trip_s or 0.0) / _ROUND_TRIP_STEP_S)
+            links.append(converters.link_of(health, steps * _ROUND_TRIP_STEP_S))
+        if tuple(links) != self._loop.links:
+            self._take(Links(tuple(links)))
+
+    async def _keep_time(self) -> None:
+        """Wake for the loop's deadlines, and often enough to learn of new ones in time."""
+        longest_sleep_s = max(0.002, min(self.rig.grid.wait_s, self._step_s))
+        while True:
+            now_s = monotonic()
+            wake_s = max(now_s, min(self._loop.deadline_s, now_s + longest_sleep_s))
+            await asyncio.sleep(wake_s - now_s)
+            now_s, deadline_s = monotonic(), self._loop.deadline_s
+            self._latency.woke_late(now_s - wake_s)
+            if now_s >= deadline_s:
+                self._take(Tick(now_s), deadline_s)
+
+    async def _update(self, update: GainUpdate) -> None:
+        outcome = await self._fleet.update_gains(**converters.update_arguments(update))
+        self._take(UpdateEnded(update.sequence, outcome.reason or None))
+
+    async def _watch(self, until_settled: bool) -> None:
+        started_s = monotonic()
+        while True:
+            if monotonic() > self._commanded_s + _WATCH_EVERY_S:
+                self._fleet.poll()
+            await asyncio.sleep(_WATCH_EVERY_S)
+            snapshot = self.snapshot()
+            if monotonic() > started_s + _CONNECTING_S:
+                self._note_troubles(snapshot)
+            for watcher in self._watchers:
+                watcher(snapshot)
+            if until_settled and snapshot.status.settled:
+                self.stop.request("the controller has settled")
+            elif until_settled and snapshot.status.state == "tripped":
+                self.stop.request("the controller has tripped")
+
+    def _note_troubles(self, snapshot: Snapshot) -> None:
+        """Raise each trouble once, when it begins. In shadow nothing else would tell of them."""
+        troubles = {
+            f"source {source.name}": f"source {source.name}: {source.problem}"
+            for source in snapshot.sources
+            if source.problem
+        }
+        for health in self._fleet.health():
+            if not health.reachable and health.error:
+                troubles[f"link {health.name}"] = health.error
+            elif weakness := converters.weaker_than_described(self.rig, health):
+                troubles[f"limits {health.name}"] = f"converter {health.name} {weakness}"
+        if snapshot.journal_alarm:
+            troubles["journal"] = snapshot.journal_alarm
+        for subject, text in troubles.items():
+            if subject not in self._troubles:
+                self._take(Noted("alarm", text))
+        self._troubles = troubles
+
+    def _obey(self, order: str) -> dict[str, Any]:
+        if order == "arm" and self.stop.reason:
+            raise InputError(f"the controller is stopping: {self.stop.reason}")
+        if order != "status":
+            self._take(Ordered(cast(Order, order)))
+        return self.snapshot().as_json()
+
+    async def _withdraw(self) -> None:
+        self._take(Noted("state", f"stopping: {self.stop.reason}"))
+        self._take(Ordered("disarm"))
+        end_s = monotonic() + _WITHDRAWAL_S
+        while monotonic() < end_s and not _at_rest(self._command):
+            await asyncio.sleep(self._step_s)
+        # Let the converters acknowledge the last command before their links close.
+        await asyncio.sleep(self._step_s)
+
+
+def _at_rest(command: Command | None) -> bool:
+    if command is None:
+        return True
+    return not (command.level or command.power_pu.any() or command.reactive_pu.any())

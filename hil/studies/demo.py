@@ -1,0 +1,183 @@
+"""The whole job in virtual time: listen, probe, design, verify, and then a fault."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from hil.control.adaptation import ROUNDS
+from hil.control.messages import Event, State, Status
+from hil.errors import InputError
+from hil.identify.mode import Mode
+from hil.plant import DivergedError, Modes
+from hil.runtime.journal import Journal
+from hil.runtime.rig import Rig
+from hil.runtime.ringdown import FittedMode, RingDown, ring_down
+from hil.runtime.virtual import EPOCH_S, VirtualRun
+
+_SPARE_S = 180.0
+_PROBE_FADE_S = 3.0
+_SHOWN_DAMPING = 0.2
+_SAME_MODE = 0.15
+"""Two modes are taken for one if their frequencies differ by less than this share."""
+
+
+class ModeRow(NamedTuple):
+    """One mode: as it truly is, as the controller found it, and as it truly becomes."""
+
+    open: tuple[float, float] | None
+    estimated: Mode | None
+    closed: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Demo:
+    rig: Rig
+    seed: int
+    time_s: float
+    status: Status
+    events: list[Event]
+    open_modes: Modes
+    closed_modes: Modes
+    """Of the plant's own linearisation under the law that acts at the end, with the true delay."""
+    ring_down: RingDown | None
+    no_ring_down: str | None
+    """Why there is none."""
+
+    @property
+    def target_met(self) -> bool:
+        closed = self.closed_modes
+        return closed.stable and closed.least_damping >= self.rig.control.target_damping
+
+    @property
+    def refused(self) -> bool:
+        return not self.target_met and self.status.design is None and self.status.settled
+
+    def rows(self) -> list[ModeRow]:
+        """The lightly damped modes, by frequency."""
+        before, after = _pairs(self.open_modes), _pairs(self.closed_modes)
+        light = [mode for mode in before if mode[1] < _SHOWN_DAMPING]
+        estimates = self.status.open_modes
+        found = _match(light, [(mode.frequency_hz, mode.damping_ratio) for mode in estimates])
+        moved = _match(before, after)
+        rows = [
+            ModeRow(
+                mode,
+                estimates[found[mode]] if mode in found else None,
+                after[moved[mode]] if mode in moved else None,
+            )
+            for mode in before
+        ]
+        rows += [
+            ModeRow(None, None, new) for at, new in enumerate(after) if at not in moved.values()
+        ]
+        shown = [
+            row for row in rows if row.open in light or (row.closed or (0, 1))[1] < _SHOWN_DAMPING
+        ]
+        return sorted(shown, key=lambda row: row.open or row.closed or ())
+
+    def as_json(self) -> dict[str, Any]:
+        ringing = self.ring_down
+        return {
+            "rig": self.rig.name,
+            "seed": self.seed,
+            "least_damping_open": self.open_modes.least_damping,
+            "least_damping_closed": self.closed_modes.least_damping,
+            "stable": self.closed_modes.stable,
+            "target_damping": self.rig.control.target_damping,
+            "target_met": self.target_met,
+            "verified": self.status.verified,
+            "state": str(self.status.state),
+            "activity": self.status.activity,
+            "time_s": self.time_s,
+            "open_modes": _listed(_pairs(self.open_modes)),
+            "estimated_modes": [mode.as_json() for mode in self.status.open_modes],
+            "closed_modes": _listed(_pairs(self.closed_modes)),
+            "ring_down": ringing
+            and {
+                "open_modes": _listed(ringing.open_fit),
+                "closed_modes": _listed(ringing.closed_fit),
+            },
+            "events": [
+                {"time_s": round(event.time_s - EPOCH_S, 3), "kind": event.kind, "text": event.text}
+                for event in self.events
+            ],
+        }
+
+
+def longest_s(rig: Rig) -> float:
+    """Enough for one whole test after the plant's last event."""
+    last_event_s = max((event.at_s for event in rig.plant.events), default=0) if rig.plant else 0
+    return last_event_s + rig.control.listen_s + ROUNDS * rig.control.probe_round_s + _SPARE_S
+
+
+def run_demo(
+    rig: Rig,
+    seed: int,
+    journal_path: Path | None = None,
+    each_second: Callable[[VirtualRun], None] = lambda run: None,
+) -> Demo:
+    """A rig that is not armed is armed here: nothing real is connected."""
+    run = VirtualRun(rig, seed)
+    if journal_path:
+        journal_path.parent.mkdir(parents=True, exist_ok=True)
+        with Journal(journal_path, rig, lossless=True) as journal:
+            run.loop.tap = journal.tap
+            _settle(run, each_second)
+    else:
+        _settle(run, each_second)
+    status = run.controller.status()
+    acting = status.state in (State.ACTIVE, State.PROBING)
+    modes = run.true_modes(closed=False), run.true_modes(closed=acting)
+    return Demo(rig, seed, run.time_s, status, run.events, *modes, *_ring(run))
+
+
+def _settle(run: VirtualRun, each_second: Callable[[VirtualRun], None]) -> None:
+    if not run.rig.control.armed:
+        run.order("arm")
+    events = run.simulation.table.events
+    # A change is given two minutes to be noticed.
+    earliest_s = max((event.at_s + 120 for event in events), default=0.0)
+    while run.time_s < longest_s(run.rig) and run.controller.state != State.TRIPPED:
+        settled = run.run_until_settled(1.0)
+        each_second(run)
+        if settled and run.time_s >= earliest_s:
+            break
+    run.run(_PROBE_FADE_S)
+    each_second(run)
+
+
+def _ring(run: VirtualRun) -> tuple[RingDown | None, str | None]:
+    bus = run.simulation.table.fault_bus
+    if bus is None:
+        return None, "the rig names no plant.fault_bus"
+    try:
+        return ring_down(run, bus), None
+    except DivergedError as error:
+        return None, f"after the fault at bus {bus}, {error}"
+    except InputError as error:
+        return None, f"plant.fault_bus: {error}"
+
+
+def _pairs(modes: Modes) -> list[tuple[float, float]]:
+    return list(zip(modes.frequency_hz.tolist(), modes.damping_ratio.tolist(), strict=True))
+
+
+def _listed(modes: list[tuple[float, float]] | list[FittedMode]) -> list[dict[str, float]]:
+    return [{"frequency_hz": mode[0], "damping_ratio": mode[1]} for mode in modes]
+
+
+def _match(
+    modes: list[tuple[float, float]], others: list[tuple[float, float]]
+) -> dict[tuple[float, float], int]:
+    """Each mode's place among the others, by the pairing that moves the poles least."""
+    if not modes or not others:
+        return {}
+    ours, theirs = np.array(modes)[:, None], np.array(others)[None]
+    apart = abs(theirs[..., 0] / ours[..., 0] - 1)
+    distance = np.hypot(apart, (theirs[..., 1] - ours[..., 1]) / 2)
+    pairing = linear_sum_assignment(np.where(apart < _SAME_MODE, distance**2, 1.0))
+    return {modes[i]: int(j) for i, j in zip(*pairing, strict=True) if apart[i, j] < _SAME_MODE}
