@@ -1,6 +1,9 @@
 """hil modes: the oscillation modes of a recording."""
 
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from hil.cli.output import JsonFlag, print_json
 from hil.cli.reading import RecordingFiles, reads_recordings
@@ -15,7 +18,14 @@ UNITS = {"delta": "rad", "vang": "rad", "iang": "rad", "omega": "pu", "freq": "H
 
 
 @reads_recordings
-def modes(files: RecordingFiles, as_json: JsonFlag = False) -> None:
+def modes(
+    files: RecordingFiles,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Also write a page with shapes and spectra."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
     """Measure the modes of a recording, and name its forced oscillations.
 
     Each mode between 0.1 and 2.5 Hz comes with its frequency, its damping with a 95 % interval,
@@ -23,13 +33,18 @@ def modes(files: RecordingFiles, as_json: JsonFlag = False) -> None:
 
     \b
     Example:
-      hil modes substation.csv
+      hil modes substation.csv --report modes.html
       hil modes north.csv south.csv --json
     """
     from hil.identify.meter import measure_modes
 
     recording = files.read()
     reading = measure_modes(recording.step_s, recording.columns)
+    if report:
+        from hil.view.recording_report import write_modes_report
+
+        source = ", ".join(path.name for path in files.paths)
+        write_modes_report(report, source, recording, reading.modes, reading.forced, reading.notes)
     if as_json:
         print_json(reading.as_json())
     else:

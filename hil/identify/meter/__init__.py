@@ -1,11 +1,15 @@
 """The mode meter: a recording's natural modes and forced oscillations, with no model of the grid.
 
-signals    columns to stationary series at about 10 samples/s
-events     steps, spikes and faults, to be left out
-lines      forced oscillations among the modes, found and taken out
-spectrum   spectra to plot, and forced oscillations above the modes
-subspace   poles and their standard errors
-reading    the steps in order
+`reading` runs the steps in order:
+
+    signals      columns to stationary series at about 10 samples/s
+    events       steps, spikes and faults, to be left out
+    channels     which series are fitted, and many condensed to few
+    lines        forced oscillations among the modes, tested against a `prediction` and taken out
+    subspace     poles and their errors, from `windows` of past and future
+    selection    which poles are modes, and their intervals
+    spectrum     spectra, and the narrow lines above the modes
+    forced       all the lines named: frequency, place and size
 """
 
 from hil.identify.meter.reading import ModeReading, measure_modes

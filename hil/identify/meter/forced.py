@@ -19,8 +19,8 @@ def name_forced(
     step_s: float,
     factor: int,
     top_hz: float,
-) -> tuple[list[ForcedOscillation], list[str]]:
-    """Join the lines found in `slow`, thinned by `factor`, to those above `top_hz` in the spectra."""
+) -> list[ForcedOscillation]:
+    """Join the lines of `slow`, thinned by `factor`, to those of the spectra above `top_hz`."""
     fast = _fast_lines(signals, spectra, step_s, top_hz)
     rate_hz = 1 / (step_s * factor)
     aliases_hz = [abs((line.frequency_hz + rate_hz / 2) % rate_hz - rate_hz / 2) for line in fast]
@@ -32,8 +32,7 @@ def name_forced(
             passed = (np.sinc(turn * factor) / np.sinc(turn)) ** 2
             sizes = dict(enumerate(line.amplitudes(slow) / passed))
             forced.append(_strongest(signals, line.frequency_hz, sizes, step_s))
-    forced = sorted(forced + fast, key=lambda line: line.frequency_hz)
-    return forced, _harmonic_notes(forced)
+    return sorted(forced + fast, key=lambda line: line.frequency_hz)
 
 
 def _among(frequency_hz: float, others_hz: list[float]) -> bool:
@@ -70,7 +69,7 @@ def _strongest(
     return ForcedOscillation(frequency_hz, signals[place].column, float(amplitude))
 
 
-def _harmonic_notes(forced: list[ForcedOscillation]) -> list[str]:
+def harmonic_notes(forced: list[ForcedOscillation]) -> list[str]:
     notes = []
     rest_hz = [line.frequency_hz for line in forced]
     while rest_hz:

@@ -11,8 +11,8 @@ from hil.arrays import Bools, Floats
 from hil.errors import InputError
 from hil.identify.meter.channels import choose_channels, condense
 from hil.identify.meter.events import find_events
-from hil.identify.meter.forced import name_forced
-from hil.identify.meter.lines import find_lines, remove_lines
+from hil.identify.meter.forced import harmonic_notes, name_forced
+from hil.identify.meter.lines import Line, find_lines, remove_lines
 from hil.identify.meter.selection import damping_margin, true_modes
 from hil.identify.meter.signals import (
     QUANTITIES,
@@ -30,8 +30,9 @@ from hil.identify.mode import ForcedOscillation, Mode
 
 BAND_HZ = (0.1, 2.5)
 WORKING_RATE_HZ = 10.0
-LOWEST_RATE_HZ = 5.0
-SHORTEST_S = 40.0
+LOWEST_RATE_HZ = 6.0
+SHORTEST_S = 30.0
+LONGEST_S = 12 * 3600.0
 
 
 @dataclass(frozen=True)
@@ -63,39 +64,49 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
     slow_step_s = step_s * factor
     slow = np.column_stack([thin(signal.values, factor) for signal in signals])
     probes = [thin(probe, factor) for probe in probe_signals(step_s, columns)]
-    inputs = np.array([probe / np.nanstd(probe) for probe in probes]).reshape(-1, len(slow)).T
+    inputs = np.array(probes).reshape(-1, len(slow)).T
 
     events = find_events(slow_step_s, slow)
+    chosen, notes = choose_channels(signals, np.isfinite(slow) & ~events)
+    disturbed = events[:, chosen].any(axis=1)
+    notes += _event_notes(slow_step_s, disturbed)
+    events[disturbed] = True
     slow[events] = np.nan
-    chosen, notes = choose_channels(signals, np.isfinite(slow))
-    slow[events[:, chosen].any(axis=1)] = np.nan
-    notes += _event_notes(slow_step_s, events[:, chosen].any(axis=1))
-    _require_enough(slow_step_s * np.isfinite(slow[:, chosen]).all(axis=1).sum())
+    poles, lines = _poles_and_lines(slow_step_s, slow[:, chosen], inputs)
 
-    channels = condense(slow[:, chosen])
-    lines = find_lines(slow_step_s, channels, inputs)
-    windows = Windows(remove_lines(channels, lines), inputs)
-    _require_enough(slow_step_s * len(windows.rows))
-    if windows.freedom < 3 * windows.terms:
-        raise InputError("the recording is too short for this many probe columns")
-    poles = find_poles(slow_step_s, windows, BAND_HZ)
-    poles = true_modes(poles, slow_step_s * windows.freedom, BAND_HZ)
-
-    calm = ~np.repeat(events[:, chosen].any(axis=1)[:, None] | events, factor, axis=0)
-    spectra = [
-        welch(step_s, np.where(calm[: len(signal.values), k], signal.values, np.nan))
-        for k, signal in enumerate(signals)
-    ]
-    forced, forced_notes = name_forced(signals, spectra, slow, lines, step_s, factor, BAND_HZ[1])
     leading = _leading(signals)
     swings = remove_lines(slow[:, leading], lines)
     modes = [_mode(pole, [signals[k] for k in leading], swings) for pole in poles]
     if not modes:
         notes.append("No mode stands out of the noise. A longer recording may show some.")
-    density = {signals[k].column: spectra[k].density for k in leading}
-    return ModeReading(
-        modes, forced, Spectra(spectra[0].frequency_hz, density), notes + forced_notes
+
+    spectra = [
+        welch(step_s, np.where(blank.repeat(factor)[: len(signal.values)], np.nan, signal.values))
+        for signal, blank in zip(signals, events.T, strict=True)
+    ]
+    forced = name_forced(signals, spectra, slow, lines, step_s, factor, BAND_HZ[1])
+    plotted = Spectra(
+        spectra[0].frequency_hz, {signals[k].column: spectra[k].density for k in leading}
     )
+    return ModeReading(modes, forced, plotted, notes + harmonic_notes(forced))
+
+
+def _poles_and_lines(
+    step_s: float, signals: Floats, inputs: Floats
+) -> tuple[list[Pole], list[Line]]:
+    _require_enough(step_s * np.isfinite(np.hstack([signals, inputs])).all(axis=1).sum())
+    channels = condense(signals)
+    lines = find_lines(step_s, channels, inputs)
+    channels = remove_lines(channels, lines)
+    windows = Windows(channels, inputs)
+    if windows.freedom < 3 * windows.terms:
+        raise InputError(
+            f"too little data for {channels.shape[1]} signals and {inputs.shape[1]} probes: only "
+            f"{step_s * len(windows.rows):.0f} s lies in stretches clear of gaps and events"
+        )
+    poles = find_poles(step_s, windows, BAND_HZ)
+    poles = true_modes(poles, lines, channels, step_s * windows.freedom)
+    return [pole for pole in poles if BAND_HZ[0] <= pole.frequency_hz <= BAND_HZ[1]], lines
 
 
 def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signal]:
@@ -106,7 +117,13 @@ def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signa
     lengths = {len(column) for column in columns.values()}
     if len(lengths) > 1:
         raise InputError(f"the columns differ in length: {min(lengths)} to {max(lengths)} samples")
-    _require_enough(step_s * max(lengths, default=0))
+    duration_s = step_s * max(lengths, default=0)
+    if duration_s > LONGEST_S + 1:
+        raise InputError(
+            f"the recording lasts {duration_s / 3600:.1f} h; "
+            f"modes are measured over at most {LONGEST_S / 3600:.0f} h"
+        )
+    _require_enough(duration_s)
     signals = measured_signals(step_s, columns)
     if not signals:
         raise InputError(

@@ -4,10 +4,12 @@ The constants were set on emulated grids; benchmarks/accuracy/meter.py checks th
 """
 
 import math
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import numpy as np
 
+from hil.arrays import Floats
+from hil.identify.meter.lines import Line
 from hil.identify.meter.subspace import Pole
 
 MOST_DAMPING = 0.25
@@ -16,6 +18,7 @@ WIDEST_MARGIN = 0.09
 # A mode that stands clear of all else has a sampling error of √(ζ / ωT). A pole with many times
 # that is a blend of its neighbours, or noise.
 MOST_ERROR_OVER_IDEAL = 5.0
+TRACE_REACH_HZ = 0.01
 OVERTONE_REACH = 0.1
 OVERTONE_CORRELATION = 0.55
 
@@ -28,16 +31,26 @@ def damping_margin(pole: Pole) -> float:
     model_size = 0.6 * pole.scatter[-2]
     # The wider a peak, the more unseen neighbours it takes in.
     blending = 0.7 * pole.damping_ratio**2
-    return 1.96 * math.hypot(sampling, model_size, blending)
+    # A ring-down fixes its own decay far better than that decay matches small swings.
+    nonlinearity = 0.001
+    return 1.96 * math.hypot(sampling, model_size, blending, nonlinearity)
 
 
-def true_modes(poles: list[Pole], duration_s: float, band_hz: tuple[float, float]) -> list[Pole]:
-    """The poles that stand out of chance, hold still across models and are no overtones."""
-    clear = [pole for pole in poles if _is_clear(pole, duration_s)]
+def true_modes(
+    poles: list[Pole], lines: list[Line], signals: Floats, duration_s: float
+) -> list[Pole]:
+    """The poles that stand out of chance, hold still across models and are no one's by-product."""
+    clear = [
+        pole
+        for pole in poles
+        if _is_clear(pole, duration_s) and not any(_is_trace_of(line, pole) for line in lines)
+    ]
+    known = np.nan_to_num(signals).T
+    sizes = np.array([np.linalg.norm(known @ p.motion) / np.linalg.norm(p.motion) for p in clear])
     return [
         pole
-        for pole in clear
-        if band_hz[0] <= pole.frequency_hz <= band_hz[1] and not _is_overtone(pole, clear)
+        for pole, size in zip(clear, sizes, strict=True)
+        if not _is_overtone(pole, list(compress(clear, sizes > size)), lines)
     ]
 
 
@@ -53,14 +66,25 @@ def _is_clear(pole: Pole, duration_s: float) -> bool:
     )
 
 
-def _is_overtone(pole: Pole, others: list[Pole]) -> bool:
-    """Whether it moves as the product of two modes, which the grid's nonlinearity gives."""
-    for first, second in combinations_with_replacement(others, 2):
-        if pole is first or pole is second:
-            continue
-        if abs(first.value + second.value - pole.value) < OVERTONE_REACH * abs(pole.value):
-            product = first.motion * second.motion
-            sizes = np.linalg.norm(product) * np.linalg.norm(pole.motion)
+def _is_trace_of(line: Line, pole: Pole) -> bool:
+    """A wandering line cannot be taken out whole, and what stays looks like a sharp mode."""
+    reach_hz = line.wander_hz and line.wander_hz + TRACE_REACH_HZ
+    width_hz = -pole.value.real / (2 * math.pi)
+    return max(abs(pole.frequency_hz - line.frequency_hz), width_hz / 2) < reach_hz
+
+
+def _is_overtone(pole: Pole, larger: list[Pole], lines: list[Line]) -> bool:
+    """Whether it moves as the product of two oscillations, which the grid's nonlinearity gives."""
+    parents = [(other.value, other.motion) for other in larger]
+    for line in lines:
+        wave = np.zeros_like(pole.motion)
+        wave[line.rows] = line.carrier
+        parents.append((2j * math.pi * line.frequency_hz, wave))
+    parents += [(value.conjugate(), motion.conj()) for value, motion in parents]
+    for (first, one), (second, other) in combinations_with_replacement(parents, 2):
+        if abs(first + second - pole.value) < OVERTONE_REACH * abs(pole.value):
+            product = one * other
+            sizes = np.linalg.norm(product) * np.linalg.norm(pole.motion[product != 0])
             if abs(np.vdot(product, pole.motion)) > OVERTONE_CORRELATION * sizes:
                 return True
     return False

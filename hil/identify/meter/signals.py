@@ -45,11 +45,13 @@ def measured_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signa
 
 
 def probe_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Floats]:
-    return [
+    """Every probe column that varies, at unit size."""
+    probes = (
         _deviation(step_s, column, is_angle=False)
         for name, column in columns.items()
         if name.endswith(".probe") and varies(column)
-    ]
+    )
+    return [probe / np.nanstd(probe) for probe in probes]
 
 
 def varies(values: Floats) -> bool:

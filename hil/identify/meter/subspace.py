@@ -67,7 +67,7 @@ def find_poles(step_s: float, windows: Windows, band_hz: tuple[float, float]) ->
         return []
     values = np.log(roots[chosen]) / step_s
     twins = np.array([_twins(values, states.poles(level, step_s)) for level in LEVELS]).T
-    pasts, futures, next_futures = states.series(
+    pasts, futures, next_futures, motions = states.series(
         windows, right[:, chosen], linalg.inv(right)[chosen].T
     )
 
@@ -75,16 +75,14 @@ def find_poles(step_s: float, windows: Windows, band_hz: tuple[float, float]) ->
     for k, root in enumerate(roots[chosen]):
         median = complex(np.median(twins[k].real), np.median(twins[k].imag))
         terms = (next_futures[k] - root * futures[k]) * pasts[k]
-        instrument = np.zeros(windows.length, dtype=complex)
-        instrument[windows.rows] = pasts[k] * windows.weights
         correlation = 1 / (np.linalg.norm(pasts[k]) * np.linalg.norm(futures[k]))
         pole = Pole(
             value=median,
             sampling_error=_sampling_error(windows, values[k], terms / (root * step_s)),
             scatter=np.sort(np.abs(twins[k] - median)) / abs(values[k]),
             significance=float(correlation / states.chance),
-            motion=futures[k] / windows.weights,
-            instrument=instrument,
+            motion=windows.on_all_rows(motions[k] / windows.weights),
+            instrument=windows.on_all_rows(pasts[k] * windows.weights),
         )
         poles.append(pole)
     return sorted(poles, key=lambda pole: pole.frequency_hz)
@@ -139,18 +137,17 @@ class _States:
         return np.log(roots[roots.imag > 0]) / step_s
 
     def series(self, windows: Windows, right: Complexes, left: Complexes) -> list[Complexes]:
-        """b[k], a[k] and a[k+1] of the poles with these eigenvectors, a row for each pole."""
+        """b[k], a[k] and a[k+1] less the causes' part, then a[k] whole; a row for each pole."""
         of_past = self.of_past[:, : len(right)] @ right
         of_future = self.of_future[:, : len(left)] @ left
-        mixes = linalg.block_diag(of_past, of_future, of_future)
+        of_causes = self.by_causes @ linalg.block_diag(of_past, of_future, of_future)
         parts = []
         for now, later in windows.chunks():
             causes, past, future = np.split(now, [windows.causes, -windows.terms], axis=1)
-            whole = np.hstack(
-                [_mix(past, of_past), _mix(future, of_future), _mix(later, of_future)]
-            )
-            parts.append(whole - _mix(causes, self.by_causes @ mixes))
-        return np.split(np.vstack(parts).T, 3)
+            motion = _mix(future, of_future)
+            whole = np.hstack([_mix(past, of_past), motion, _mix(later, of_future)])
+            parts.append(np.hstack([whole - _mix(causes, of_causes), motion]))
+        return np.split(np.vstack(parts).T, 4)
 
 
 def _mix(rows: Floats, mixes: Complexes) -> Complexes:
@@ -170,8 +167,7 @@ def _twins(values: Complexes, others: Complexes) -> Complexes:
 def _sampling_error(windows: Windows, value: complex, shifts: Complexes) -> float:
     """The standard error of the damping ratio, from each row's share in the error of `value`."""
     slope = 1j * value.imag * value.conjugate() / abs(value) ** 3
-    pulls = np.zeros(windows.length + windows.ahead)
-    pulls[windows.rows] = (slope * shifts).real
+    pulls = windows.on_all_rows(slope * shifts).real
     # Rows whose futures do not overlap share no noise.
-    products = np.correlate(pulls, pulls[: windows.length], "valid")
+    products = np.correlate(np.pad(pulls, (0, windows.ahead)), pulls, "valid")
     return float(np.sqrt(abs(2 * products.sum() - products[0])))

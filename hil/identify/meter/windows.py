@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hil.arrays import Floats
-from hil.identify.meter.signals import calm_weights, unbroken
+from hil.arrays import Bools, Complexes, Floats
+from hil.identify.meter.signals import calm_weights, runs, unbroken
 
 # Terms in the past, and as many in the future. More of them raise the level of chance.
 TERMS = 100
 ROWS_PER_TERM = 12
-LONGEST_HORIZON = 30
+# In samples. A single noisy signal needs the longest to tell close modes apart.
+HORIZONS = (12, 60)
 # Samples skipped between past and future, which filters and differencing make share their noise.
 SKIPPED = 1
 # Inputs this many samples old still count as acting on the future, to allow for loop delay.
@@ -19,15 +20,19 @@ INPUT_DELAY = 3
 CHUNK_ROWS = 8192
 
 
-def _term_edges(channels: int, rows: int) -> NDArray[np.int64]:
+def _term_edges(channels: int, known: Bools) -> NDArray[np.int64]:
     """Split the horizon into terms: single samples close to the present, pairs further off.
 
     Pairs reach twice as far for the same number of terms, and lose little below 2.5 Hz.
     """
+    lengths = np.array([stop - start for start, stop in runs(known)])
+    rows = int(lengths.sum())
+    # Each gap costs two horizons of data.
+    horizon = np.clip(min(rows / 40, lengths @ lengths / rows / 8), *HORIZONS)
     terms = min(max(TERMS // channels, 6), max(rows // ROWS_PER_TERM // channels, 3))
     singles = max(2, min(terms // 4, 6))
     edges = np.cumsum([0] + [1] * singles + [2] * (terms - singles))
-    return edges[edges <= LONGEST_HORIZON]
+    return edges[edges <= horizon]
 
 
 class Windows:
@@ -35,13 +40,13 @@ class Windows:
 
     def __init__(self, signals: Floats, inputs: Floats) -> None:
         known = np.isfinite(signals).all(axis=1) & np.isfinite(inputs).all(axis=1)
-        self._edges = _term_edges(signals.shape[1], int(known.sum()))
+        self._edges = _term_edges(signals.shape[1], known)
         self._sums = np.cumsum(np.nan_to_num(np.vstack([0 * signals[:1], signals])), axis=0)
         self._inputs = inputs
         behind = int(self._edges[-1])
         self.ahead = behind + SKIPPED + 1
         self._input_lags = np.arange(-INPUT_DELAY, self.ahead)
-        self.length = len(signals)
+        self._length = len(signals)
         self.rows = np.flatnonzero(unbroken(known, behind + self.ahead)) + behind
         self.weights = calm_weights(signals, behind)[self.rows - 1]
         self.widths = np.repeat(np.diff(self._edges), signals.shape[1])
@@ -69,6 +74,12 @@ class Windows:
             now *= weights
             later *= weights
             yield now, later
+
+    def on_all_rows(self, values: Complexes) -> Complexes:
+        """Put one value for each window in its row of the signals, with 0 in the other rows."""
+        spread = np.zeros(self._length, dtype=complex)
+        spread[self.rows] = values
+        return spread
 
     def _terms(self, edges: NDArray[np.int64]) -> Floats:
         return np.diff(self._sums[edges], axis=1).reshape(len(edges), -1)

@@ -1,0 +1,121 @@
+"""The signals regressed on their own past, and what one more sinusoid would add to that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, linalg, special
+
+from hil.arrays import Complexes, Floats
+from hil.identify.meter.signals import calm_weights, unbroken
+
+TERMS = 96
+# Noise added to the signals, as a share of a typical step. A noiseless simulation is predictable
+# to so many digits that the faintest flaw of the regression would look like a line.
+DITHER = 0.003
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A weighted regression on the inputs and on the past. Unusable rows have weight 0."""
+
+    step_s: float
+    weights: Floats
+    regressors: Floats
+    """Orthonormal columns: the first `exogenous` span the inputs, the rest the signals' past."""
+    exogenous: int
+    errors: Floats
+    """Orthonormal columns that span what the regressors leave unexplained."""
+
+    @classmethod
+    def fit(cls, step_s: float, signals: Floats, inputs: Floats) -> "Prediction | None":
+        """None if there are too few rows."""
+        size = signals.shape[1]
+        known = np.isfinite(signals).all(axis=1) & np.isfinite(inputs).all(axis=1)
+        lags = int(np.clip(min(TERMS, known.sum() // 15) // size, 3, 24))
+        input_lags = lags + 4
+        usable = np.zeros(len(signals), dtype=bool)
+        usable[input_lags:] = unbroken(known, input_lags + 1)
+        exogenous = 1 + inputs.shape[1] * (input_lags + 1)
+        if usable.sum() < 3 * (exogenous + size * (lags + 1)):
+            return None
+        weights = usable * np.roll(calm_weights(signals, lags), 1)
+        outputs = np.nan_to_num(signals - signals[known].mean(axis=0))
+        typical = np.median(np.abs(np.diff(signals[usable], axis=0)), axis=0)
+        outputs += DITHER * typical * np.random.default_rng(0).normal(size=outputs.shape)
+        columns = np.hstack(
+            [np.ones((len(signals), 1))]
+            + [np.roll(np.nan_to_num(inputs), lag, axis=0) for lag in range(input_lags + 1)]
+            + [np.roll(outputs, lag, axis=0) for lag in range(lags, -1, -1)]
+        )
+        basis = _orthonormal(columns * weights[:, None])
+        return cls(step_s, weights, basis[:, :-size].copy(), exogenous, basis[:, -size:].copy())
+
+    @property
+    def freedom(self) -> int:
+        return int(np.count_nonzero(self.weights)) - self.regressors.shape[1]
+
+    def carrier(self, frequency_hz: float) -> Complexes:
+        return np.exp(2j * np.pi * frequency_hz * self.step_s * np.arange(len(self.weights)))
+
+    def gain(self, frequency_hz: float, rows: slice) -> float:
+        """Twice the log-likelihood that a sinusoid over these rows adds, less what chance adds."""
+        sinusoid = self._sinusoid(frequency_hz)[rows]
+        held, shared = sinusoid.T @ self.regressors[rows], sinusoid.T @ self.errors[rows]
+        fresh = sinusoid.T @ sinusoid - held @ held.T + 1e-9 * len(sinusoid) * np.eye(2)
+        left = np.linalg.det(fresh - shared @ shared.T) / np.linalg.det(fresh)
+        return float(-self.freedom * np.log(max(left, 1e-12))) - 2 * self.errors.shape[1]
+
+    def gain_by_chance(self, probability: float) -> float:
+        """The gain that white errors pass with this probability: χ², 2 degrees a signal."""
+        degrees = 2 * self.errors.shape[1]
+        return float(special.chdtri(degrees, probability)) - degrees
+
+    def scan(self) -> tuple[Floats, Floats, Floats]:
+        """Frequencies half a bin apart, with rough gains and the signals' likeness to a sinusoid.
+
+        The likeness is the share of the sinusoid, 0 to 1, that the signals' past can make.
+        """
+        length = fft.next_fast_len(2 * len(self.weights), real=True)
+        held, unexplained = (
+            np.abs(fft.rfft(columns.T.astype(np.float32), length)) ** 2 / np.sum(self.weights**2)
+            for columns in (self.regressors, self.errors)
+        )
+        gain = 2 * self.freedom * unexplained.sum(axis=0) / np.maximum(1 - held.sum(axis=0), 0.01)
+        likeness = held[self.exogenous :].sum(axis=0)
+        return fft.rfftfreq(length, self.step_s), gain - 2 * len(unexplained), likeness
+
+    def gains_around(self, frequency_hz: float, rows: slice) -> tuple[Floats, Floats]:
+        """With the sinusoid fitted, the gain left 0, 1, 2, …, −2, −1 bins away.
+
+        First in the sinusoid's own pattern, where white errors leave 2 on average; then in any.
+        """
+        fresh = np.zeros((len(self.weights), 2))
+        fresh[rows] = self._sinusoid(frequency_hz)[rows]
+        fresh = _orthonormal(fresh - self.regressors @ (self.regressors.T @ fresh))
+        shared = fresh.T @ self.errors
+        left = _orthonormal(self.errors - fresh @ shared)[rows]
+        turned = self.carrier(-frequency_hz)[rows]
+        pattern = (turned @ fresh[rows]) @ shared
+        scale = np.sqrt(2 * self.freedom / np.sum(self.weights[rows] ** 2))
+        around = scale * fft.fft(left * turned[:, None], axis=0)
+        along = np.abs(around @ pattern.conj() / np.linalg.norm(pattern)) ** 2
+        return along, np.sum(np.abs(around) ** 2 - 2, axis=1)
+
+    def imitation(self, frequency_hz: float) -> Complexes:
+        """The weighted mix of the signals' past that is most like a sinusoid, turned to 0 Hz."""
+        past = self.regressors[:, self.exogenous :]
+        mix = past @ (past.T @ self._sinusoid(frequency_hz))
+        return (mix[:, 0] + 1j * mix[:, 1]) * self.carrier(-frequency_hz)
+
+    def _sinusoid(self, frequency_hz: float) -> Floats:
+        """The weighted cosine and sine, as two columns."""
+        return (self.carrier(frequency_hz) * self.weights)[:, None].view(np.float64)
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    """Gram-Schmidt from left to right. A column that adds nothing new becomes about zero."""
+    gram = columns.T @ columns
+    scale = np.sqrt(np.diag(gram))
+    scale[scale == 0] = 1.0
+    root = linalg.cholesky(gram / np.outer(scale, scale) + 1e-11 * np.eye(len(gram)))
+    return columns @ (linalg.solve_triangular(root, np.eye(len(gram))) / scale[:, None])
