@@ -23,7 +23,7 @@ class Concentrator:
         phasors = Phasor("V"), Phasor("I", is_current=True)
         stations = tuple(
             Station(f"G{number}", number, phasors, float_frequency=float_frequency)
-            for number in range(STATIONS)
+            for number in range(1, STATIONS + 1)
         )
         self.encoder = StreamEncoder(Configuration(1, stations, RATE))
         (self.cfg2,) = self.encoder.configuration_frames()
@@ -62,7 +62,9 @@ def _decoding(float_frequency: bool) -> Iterator[Row]:
 def _sending() -> Iterator[Row]:
     source = Concentrator(float_frequency=True)
     fields, pack = source.layout.unpack_from(source.frame()), source.layout.pack
-    receiver = Receiver({f"G{number}": Site("pdc", number) for number in range(STATIONS)}, RATE)
+    receiver = Receiver(
+        {f"G{number}": Site("pdc", number) for number in range(1, STATIONS + 1)}, RATE
+    )
     receiver.feed("pdc", source.cfg2, 0.0)
     numbers = count()
 

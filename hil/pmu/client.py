@@ -7,11 +7,12 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
 
 from hil.pmu.configuration import Configuration
 from hil.pmu.decoder import Drops, Message, StreamDecoder
 from hil.pmu.endpoint import Mode, parse_endpoint
-from hil.pmu.frame import Command, FrameType, pack_command
+from hil.pmu.frame import Command, FrameType, pack_command, pack_frame
 from hil.pmu.links import (
     Address,
     Link,
@@ -21,6 +22,7 @@ from hil.pmu.links import (
     open_udp,
     resolve_udp,
 )
+from hil.pmu.splitter import FrameSplitter
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
 
@@ -144,6 +146,7 @@ class PmuClient:
             loop = asyncio.get_running_loop()
             await loop.create_connection(lambda: link, endpoint.address, endpoint.port)
         if endpoint.mode is Mode.TCP_UDP:
+            link.on_bytes = partial(self._receive_whole_frames, FrameSplitter())
             self._device_host = link.address("peername")[0]
             local = (link.address("sockname")[0], endpoint.data_port)
             await open_udp(self._new_link(cleanup), local)
@@ -203,6 +206,11 @@ class PmuClient:
             raise self._callback_error
         if self._link and self._link.ended.done():
             raise ConnectionError(self._link.ended.result())
+
+    def _receive_whole_frames(self, splitter: FrameSplitter, data: bytes, _: object) -> None:
+        """TCP and UDP merge into one stream of bytes: no datagram may land inside a frame."""
+        for kind, idcode, soc, fracsec, time_quality, version, body in splitter.feed(data):
+            self._receive(pack_frame(kind, idcode, body, soc, fracsec, time_quality, version), None)
 
     def _receive(self, data: bytes, sender: Address | None) -> None:
         arrival_s = time.monotonic()

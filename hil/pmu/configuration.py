@@ -62,6 +62,18 @@ class Station:
     window_us: int = 0
     group_delay_us: int = 0
 
+    def main_phasor(self, is_current: bool = False) -> int | None:
+        """The place of the positive-sequence voltage or current; failing that, of the first."""
+
+        def is_positive(place: int) -> tuple[bool, bool]:
+            # CFG-2 does not state the sequence, but names such as V1, VP and U POS do.
+            phasor = self.phasors[place]
+            name = phasor.name.upper().replace(" ", "")
+            return phasor.component == 1, name[1:2] in ("1", "+", "P") or "POS" in name
+
+        places = [at for at, each in enumerate(self.phasors) if each.is_current == is_current]
+        return max(places, key=is_positive, default=None)
+
 
 @dataclass(frozen=True)
 class Configuration:

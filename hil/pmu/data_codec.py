@@ -1,26 +1,29 @@
 """The body of a data frame, to and from arrays, with no loop over stations.
 
-A body is a run of 16-bit words. One permutation, worked out from the configuration, sorts them
-into runs of one kind: floats, signed integers, unsigned magnitudes, STAT and digital words. The
-numbers then stand in one vector:
+One permutation of a body's bytes, worked out from the configuration, puts them in this machine's
+byte order and sorts them into runs of one kind: floats, signed integers, unsigned magnitudes, STAT
+and digital words. The numbers then stand in one vector:
 
     first parts of all phasors | second parts | frequencies | ROCOFs | analogs
 """
 
+import sys
 from collections.abc import Iterator
 from enum import IntEnum
-from itertools import accumulate, count, pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hil.arrays import Floats
+from hil.arrays import Bools, Floats
 from hil.pmu.configuration import Configuration, Station
 from hil.pmu.frame import MAX_BODY_BYTES, FrameError
 
-_WORD, _SIGNED_WORD, _FLOAT = np.dtype(">u2"), np.dtype(">i2"), np.dtype(">f4")
+_BYTE, _WORD, _SIGNED_WORD, _FLOAT = map(np.dtype, ("u1", "u2", "i2", "f4"))
+_TO_NATIVE_ORDER = -1 if sys.byteorder == "little" else 1
 _ABSENT = -0x8000
+_ABSENT_BYTES = np.int16(_ABSENT).tobytes()
 _ANGLE_STEP_RAD, _FREQUENCY_STEP_HZ, _ROCOF_STEP_HZ_S = 1e-4, 1e-3, 1e-2
 
 
@@ -96,6 +99,14 @@ def _runs(lengths: list[int]) -> list[slice]:
     return [slice(*bounds) for bounds in pairwise(accumulate(lengths, initial=0))]
 
 
+def _places(mask: Bools) -> slice | NDArray[np.intp]:
+    """Where the mask is set: as a slice if possible, which numpy fills several times faster."""
+    places = np.flatnonzero(mask)
+    first = int(places[0]) if len(places) else 0
+    run = slice(first, first + len(places))
+    return run if mask[run].all() else places
+
+
 def wrap_angle(angle_rad: Floats) -> Floats:
     return (angle_rad + np.pi) % (2 * np.pi) - np.pi
 
@@ -110,19 +121,19 @@ class DataCodec:
         self._plan_phasors(configuration)
 
     def _plan_words(self, fields: list[_Field]) -> None:
-        position = count()
-        words = sorted(
-            (field.kind, field.part, next(position))
-            for field in fields
-            for _ in range(2 if field.kind is _Kind.FLOAT else 1)
-        )
-        self.body_bytes = 2 * len(words)
+        sizes = [4 if field.kind is _Kind.FLOAT else 2 for field in fields]
+        self.body_bytes = sum(sizes)
         if self.body_bytes > MAX_BODY_BYTES:
             raise FrameError(f"{self.body_bytes} bytes of data do not fit in one frame")
-        self._sort_words = np.array([word[2] for word in words], dtype=np.intp)
-        self._unsort_words = np.argsort(self._sort_words)
-        kinds = [word[0] for word in words]
-        runs = _runs([kinds.count(kind) for kind in _Kind])
+        order: list[int] = []
+        words = [0] * len(_Kind)
+        placed = zip(fields, _runs(sizes), strict=True)
+        for field, run in sorted(placed, key=lambda pair: (pair[0].kind, pair[0].part)):
+            order += range(run.start, run.stop)[::_TO_NATIVE_ORDER]
+            words[field.kind] += (run.stop - run.start) // 2
+        self._sort_bytes = np.array(order, dtype=np.intp)
+        self._unsort_bytes = np.argsort(self._sort_bytes)
+        runs = _runs(words)
         self._floats, self._signed, self._unsigned, self._stat, self._digitals = runs
 
     def _plan_numbers(self, fields: list[_Field]) -> None:
@@ -132,10 +143,11 @@ class DataCodec:
         self._first, self._second, self._frequency, self._rocof, self._analogs, _ = runs
         kinds = np.array([field.kind for field in fields], dtype=int)
         self._float_at, self._signed_at, self._unsigned_at = (
-            np.flatnonzero(kinds == kind) for kind in (_Kind.FLOAT, _Kind.SIGNED, _Kind.UNSIGNED)
+            _places(kinds == kind) for kind in (_Kind.FLOAT, _Kind.SIGNED, _Kind.UNSIGNED)
         )
         self._number_count = len(fields)
-        self._all_floats = len(self._float_at) == len(fields)
+        self._all_floats = bool((kinds == _Kind.FLOAT).all())
+        self._has_unsigned = _Kind.UNSIGNED in kinds
         self._scale = np.array([field.scale for field in fields], dtype=float)
         self._offset = np.array([field.offset for field in fields], dtype=float)
         self._scaled = bool((self._scale != 1).any() or self._offset.any())
@@ -153,7 +165,7 @@ class DataCodec:
             raise FrameError(
                 f"the frame has {len(body)} bytes of data, its configuration {self.body_bytes}"
             )
-        words = np.frombuffer(body, _WORD).take(self._sort_words)
+        words = np.frombuffer(body, _BYTE)[self._sort_bytes].view(_WORD)
         floats = words[self._floats].view(_FLOAT)
         numbers = floats.astype(float) if self._all_floats else self._with_integers(floats, words)
         if self._scaled:
@@ -165,7 +177,7 @@ class DataCodec:
             magnitude[at], angle_rad[at] = np.hypot(real, imaginary), np.arctan2(imaginary, real)
         if self._rotated:
             angle_rad = wrap_angle(angle_rad - self._angle_offset_rad)
-        return Measurements(
+        arrays = (
             words[self._stat],
             magnitude,
             angle_rad,
@@ -174,18 +186,19 @@ class DataCodec:
             numbers[self._analogs],
             words[self._digitals],
         )
+        return tuple.__new__(Measurements, arrays)  # half the cost of calling the class
 
     def _with_integers(self, floats: NDArray[np.float32], words: NDArray[np.uint16]) -> Floats:
         numbers = np.empty(self._number_count)
         numbers[self._float_at] = floats
         numbers[self._signed_at] = signed = words[self._signed].view(_SIGNED_WORD)
-        if len(self._unsigned_at):
+        if self._has_unsigned:
             numbers[self._unsigned_at] = words[self._unsigned]
-        if b"\x80\x00" in signed.tobytes():
-            numbers[self._signed_at[signed == _ABSENT]] = np.nan
+        if signed.tobytes().find(_ABSENT_BYTES) >= 0:
+            numbers[self._signed_at] = np.where(signed == _ABSENT, np.nan, signed)
             # 0x8000 is an ordinary magnitude: only its angle can mark a polar phasor as absent.
             absent = np.isnan(numbers[self._second][self._unsigned_at])
-            numbers[self._unsigned_at[absent]] = np.nan
+            numbers[self._unsigned_at] = np.where(absent, np.nan, words[self._unsigned])
         return numbers
 
     @np.errstate(all="ignore")
@@ -215,7 +228,7 @@ class DataCodec:
         if self._scaled:
             numbers = (numbers - self._offset) / self._scale
 
-        words = np.zeros(len(self._sort_words), _WORD)
+        words = np.zeros(self.body_bytes // 2, _WORD)
         if self._all_floats:
             words[self._floats].view(_FLOAT)[:] = numbers
         else:
@@ -224,11 +237,11 @@ class DataCodec:
             words[self._stat] = stat
         if digitals is not None:
             words[self._digitals] = digitals
-        return words.take(self._unsort_words).tobytes()
+        return words.view(_BYTE)[self._unsort_bytes].tobytes()
 
     def _prepare_phasors(self, first: Floats, second: Floats) -> None:
         """Turn magnitudes and angles, in place, into the two parts that are sent."""
-        if self._rotated or len(self._unsigned_at):
+        if self._rotated or self._has_unsigned:
             second[:] = wrap_angle(second + self._angle_offset_rad)
             second[np.isnan(first)] = np.nan
         if len(at := self._rectangular):

@@ -134,7 +134,8 @@ class StreamDecoder:
         return Drops(splitter.dropped_bytes, splitter.bad_checksums, self._undecoded_frames)
 
     def feed(self, data: bytes) -> list[Message]:
-        return list(map(self.decode, self._splitter.feed(data)))
+        frames = self._splitter.feed(data)
+        return [self.decode(frames[0])] if len(frames) == 1 else list(map(self.decode, frames))
 
     def finish(self) -> list[Message]:
         """The stream has ended: give up on a frame that was cut short."""

@@ -73,7 +73,7 @@ class Frame(NamedTuple):
     body: bytes
 
 
-_TYPE_OF_NIBBLE = {kind.value: kind for kind in FrameType}
+_TYPE_OF_NIBBLE = dict.fromkeys(range(16), FrameType.EDITION_2024) | {t.value: t for t in FrameType}
 
 
 def pack_frame(
@@ -102,8 +102,8 @@ def pack_frame(
 def unpack_frame(raw: bytes) -> Frame:
     """Take apart one whole frame whose size and CRC have been checked."""
     _, kind, _, idcode, soc, fraction = _HEAD.unpack_from(raw)
-    return Frame(
-        _TYPE_OF_NIBBLE.get(kind >> 4, FrameType.EDITION_2024),
+    fields = (
+        _TYPE_OF_NIBBLE[kind >> 4],
         idcode,
         soc,
         fraction & 0xFFFFFF,
@@ -111,6 +111,7 @@ def unpack_frame(raw: bytes) -> Frame:
         kind & 0x0F,
         raw[_HEAD.size : -2],
     )
+    return tuple.__new__(Frame, fields)  # half the cost of calling the class
 
 
 def pack_command(idcode: int, command: int, soc: int = 0, extension: bytes = b"") -> bytes:

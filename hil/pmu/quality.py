@@ -45,4 +45,4 @@ class Plausibility:
         angle_rad[unwrapped] = wrap_angle(angle_rad[unwrapped])
         absent = np.isnan(values).any(axis=0)
         impossible = ((values < self._low) | (values > self._high)).any(axis=0)
-        return (absent * Quality.INVALID + impossible * Quality.IMPLAUSIBLE).astype(np.uint8)
+        return np.asarray(absent * Quality.INVALID + impossible * Quality.IMPLAUSIBLE, np.uint8)

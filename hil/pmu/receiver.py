@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from hil.errors import InputError
 from hil.pmu.aligner import Aligner
 from hil.pmu.configuration import Configuration
@@ -113,7 +111,7 @@ class Receiver:
 
     def _take(self, source: Source, stamped: Stamped, now_s: float, samples: list[Sample]) -> None:
         name, (_, quality, all_good) = source.name, stamped.reading
-        votes = self._votes[name] = len(quality) if all_good else np.count_nonzero(quality == 0)
+        votes = self._votes[name] = len(quality) if all_good else quality.tolist().count(0)
         if self._in_step.get(name) != source.timeline.jumps:
             self._in_step.pop(name, None)
             if not self._agrees(source):

@@ -20,7 +20,7 @@ class Site:
     """One phasor and its station's frequency.
 
     `station` is a name or an id code, and may be left out if the stream has only one. Without
-    `phasor`, the station's positive-sequence voltage is taken if CFG-3 marks one, else its first.
+    `phasor`, the station's positive-sequence voltage is taken, or else its first.
     """
 
     source: str
@@ -60,8 +60,7 @@ def _locate_station(wanted: str | int | None, stations: Sequence[Station]) -> in
 def _locate_phasor(wanted: str | None, station: Station) -> int:
     phasors = station.phasors
     if wanted is None:
-        voltages = [at for at, each in enumerate(phasors) if not each.is_current]
-        found = sorted(voltages, key=lambda at: phasors[at].component != 1)[:1]
+        found = [] if (main := station.main_phasor()) is None else [main]
     else:
         found = [at for at, each in enumerate(phasors) if each.name == wanted]
     if len(found) == 1:
@@ -87,7 +86,7 @@ class Picker:
     ) -> None:
         self.problems: list[str] = []
         places = np.zeros((len(sites), 2), dtype=np.intp)
-        self._not_found = np.zeros(len(sites), np.uint8)
+        self._not_found: NDArray[np.uint8] = np.zeros(len(sites), np.uint8)
         for column, (name, site) in enumerate(sites):
             try:
                 places[column] = locate(site, configuration)
@@ -112,7 +111,7 @@ class Picker:
         if (status := (stat.tobytes(), time_quality)) != self._status:
             self._status = status
             reported = stat_quality(stat[self._stations], time_quality) & self._kept_flags
-            self._reported = reported | self._not_found
+            self._reported = (reported | self._not_found).astype(np.uint8)
             self._reported_good = not self._reported.any()
         values = np.concatenate((angle_rad, magnitude, frequency_hz)).take(self._positions)
         if self._reported_good and self._plausibility.passes(values):

@@ -108,7 +108,7 @@ def test_pypmu_shakes_hands_with_our_server():
         measurements = pdc.get().get_measurements()["measurements"]
         pdc.stop()
         pdc.quit()
-    assert header.get_header() == "bench PMU"
+    assert header.get_header() == str(b"bench PMU")  # so pyPMU spells it
     assert [name.strip() for name in configuration.get_station_name()] == ["A", "B"]
     assert [each["phasors"] for each in measurements] == [[(230e3, 0.5)], [(400e3, -1.25)]]
     assert [each["frequency"] for each in measurements] == pytest.approx([60.02, 59.97])

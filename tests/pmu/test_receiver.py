@@ -12,7 +12,9 @@ from support.pmu import SOC, cfg2, steady, stream
 from hil.errors import InputError
 from hil.pmu import Configuration, Phasor, Quality, Receiver, Site, Stat, Station, StreamEncoder
 from hil.pmu import TimeQuality as Time
+from hil.pmu.capture import read_capture
 from hil.pmu.data_codec import wrap_angle
+from hil.pmu.frame import pack_frame
 
 MONTHS = 50 * 86400 * 90  # in frames
 GOOD, MISSING, IMPLAUSIBLE = Quality.GOOD, Quality.MISSING, Quality.IMPLAUSIBLE
@@ -85,6 +87,20 @@ def test_sources_with_different_time_bases_meet_the_moment_the_last_arrives(rate
     assert bench.at(20).time_s == pytest.approx(SOC + 20 / rate, abs=1e-6)
     assert bench.at(20).angle_rad.tolist() == [1, -2]
     assert bench.at(20).frequency_hz.tolist() == [nominal_hz, nominal_hz + 0.5]
+
+
+def test_two_real_pmus_on_one_voltage_align_to_one_angle(reference_data):
+    sites = {"one": Site("192.168.0.241:4712"), "other": Site("192.168.0.60:4712")}
+    receiver, samples = Receiver(sites, rate=50, wait_s=0.2), []
+    for source, time_s, message in read_capture(
+        reference_data / "captures" / "C37.118_2PMUsInSync_TCP.pcap"
+    ):
+        if source in receiver.counts:
+            kind, idcode, *stamp, body = message.frame
+            samples += receiver.feed(source, pack_frame(kind, idcode, body, *stamp), time_s)
+    angles_rad = np.array([sample.angle_rad for sample in samples if not sample.quality.any()])
+    assert len(angles_rad) > 1490
+    assert np.abs(wrap_angle(np.diff(angles_rad))).max() < 0.01  # the standard's 1 % vector error
 
 
 def test_uneven_stamps_round_to_the_nearest_instant():
@@ -294,8 +310,8 @@ PHASORS = (Phasor("I", is_current=True), Phasor("VA", component=4), Phasor("V1")
 TWINS = Configuration(1, (Station("X", 8, PHASORS), Station("X", 9, PHASORS)), 50)
 
 
-@pytest.mark.parametrize(("site", "place"), [(Site("a", 9, "I"), 3), (Site("a", 8), 1)])
-def test_a_station_is_found_by_id_code_and_the_default_phasor_is_a_voltage(site, place):
+@pytest.mark.parametrize(("site", "place"), [(Site("a", 9, "I"), 3), (Site("a", 8), 2)])
+def test_a_station_is_found_by_id_code_and_the_default_phasor_is_positive_sequence(site, place):
     bench = Bench(sites={"s": site}, encoders={"a": StreamEncoder(TWINS)})
     assert bench.send("a", range(3), magnitude=np.arange(6)).run().at(2).magnitude == [place]
 

@@ -160,6 +160,33 @@ def test_data_that_come_before_the_reply_reveal_the_id_code():
     assert asyncio.run(scenario()) == 2
 
 
+def test_a_datagram_cannot_cut_into_a_frame_that_is_coming_by_tcp():
+    data_address = "127.0.0.1", free_port()
+
+    async def device(reader, writer):
+        await reader.readexactly(18)
+        writer.write(cfg2(ENCODER)[:40])
+        with socket.socket(type=socket.SOCK_DGRAM) as udp:
+            udp.sendto(steady(ENCODER), data_address)
+        await datagram_seen.wait()
+        writer.write(cfg2(ENCODER)[40:])
+        await reader.read()
+        writer.close()
+
+    async def scenario():
+        async with await asyncio.start_server(device, "127.0.0.1", 0) as server:
+            port = server.sockets[0].getsockname()[1]
+            url = f"tcp+udp://127.0.0.1:{port}?data_port={data_address[1]}"
+            async with connected(url, timeout_s=90) as (client, _):
+                await until(lambda: client.health.drops.undecoded_frames)
+                datagram_seen.set()
+                await until(lambda: client.configuration)
+                return client.health.drops.noise_bytes
+
+    datagram_seen = asyncio.Event()
+    assert asyncio.run(scenario()) == 0
+
+
 def test_a_device_on_udp_is_told_to_stop_when_the_client_leaves():
     async def scenario():
         async with streaming("udp://127.0.0.1:0", ENCODER) as server:
@@ -244,7 +271,7 @@ def test_a_port_in_use_is_bad_input():
         async with PmuServer(ANY_TCP_PORT, ENCODER) as server, PmuServer(server.url, ENCODER):
             pass
 
-    with pytest.raises(InputError, match="cannot serve .* in use"):
+    with pytest.raises(InputError, match=r"cannot serve .* in use"):
         asyncio.run(scenario())
 
 
