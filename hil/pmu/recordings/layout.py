@@ -14,7 +14,7 @@ from hil.pmu.recordings.numerals import bare, is_missing, is_numeral, proven_mar
 from hil.pmu.recordings.times import is_stamp, time_role
 
 _SEPARATORS = "\t;|, "  # a comma may be decimal and a space may be padding, so they come last
-_SAMPLE_ROWS = 300
+_SAMPLE_LINES, _SAMPLE_ROWS = 10_000, 300  # a line may be empty; a row is not
 _WIDE_COLUMNS, _WIDE_SAMPLE_ROWS = 100, 60  # a wide table shows as much in fewer rows
 _NATIVE_VERSION = 1
 
@@ -45,7 +45,7 @@ class Layout:
 def split_rows(lines: list[str], separator: str, most: int | None = None) -> list[Row]:
     """The rows that hold anything."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows = (Row(reader.line_num, [bare(cell) for cell in cells]) for cells in reader)
+    rows = (Row(reader.line_num, [bare(cell) for cell in cells]) for cells in reader if cells)
     return list(islice((row for row in rows if any(row.cells)), most))
 
 
@@ -54,7 +54,7 @@ def used_width(cells: list[str]) -> int:
 
 
 def find_layout(text: str) -> Layout:
-    lines = [line + "\n" for line in text.split("\n")]
+    lines = [line + "\n" for line in text.split("\n")[:_SAMPLE_LINES]]
     fallback = None
     for separator in _SEPARATORS:
         if separator in text and (layout := _try_separator(lines, separator)):

@@ -50,6 +50,16 @@ def find_encoding(head: bytes, job: Job) -> str:
     return "utf-8"
 
 
+class _SmallReads(io.RawIOBase):
+    """Keeps gzip from reading far ahead, so that the file's position tells the expansion."""
+
+    def __init__(self, file: io.BufferedIOBase) -> None:
+        self._file = file
+
+    def read(self, size: int = -1) -> bytes:
+        return self._file.read(min(size, 4096))
+
+
 class Source:
     """One file. `head` is the start of its content, `share` how much of it has been read."""
 
@@ -68,14 +78,14 @@ class Source:
     def pieces(self, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
         with self.path.open("rb") as file:
             zipped = file.peek(2)[:2] == _GZIP
-            stream = gzip.GzipFile(fileobj=file) if zipped else file
+            stream = gzip.GzipFile(fileobj=_SmallReads(file)) if zipped else file
             done = 0
             while piece := self._read_piece(stream):
                 done += len(piece)
                 self.share = min(file.tell() / self._size, 1.0)
                 if max(done, self._size) > max_bytes:
                     raise InputError(f"the content is past the limit of {max_bytes >> 20} MiB")
-                if done > 4 * _PIECE_BYTES and done > MAX_EXPANSION * file.tell():
+                if done > _PIECE_BYTES and done > MAX_EXPANSION * file.tell():
                     raise InputError(f"gzip expands past the limit of {MAX_EXPANSION} times")
                 yield piece
                 self._job.progress(self.share)

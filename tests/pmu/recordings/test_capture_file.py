@@ -7,8 +7,9 @@ import pytest
 from support import exports
 
 from hil.pmu import Configuration, Phasor, Station, StreamEncoder
+from hil.pmu.decoder import StreamDecoder
 from hil.pmu.frame import Stat
-from hil.pmu.recordings import read_recording
+from hil.pmu.recordings import StreamColumns, read_recording
 
 
 def raw_stream(idcode=1, bad_rows=()):
@@ -34,6 +35,23 @@ def test_a_raw_stream_gives_its_positive_sequence(read):
 
 def test_frames_marked_as_bad_are_gaps(read):
     assert np.flatnonzero(np.isnan(read(raw_stream(bad_rows=[9])).columns["A.freq"])) == [9]
+
+
+@pytest.mark.parametrize(
+    ("stat", "kept"),
+    [
+        (Stat.TRIGGER, ["A.vmag", "A.vang", "A.freq"]),
+        (Stat.UNSYNCHRONISED, ["A.vmag", "A.freq"]),
+        (Stat.DATA_ERROR, []),
+    ],
+)
+def test_a_live_row_keeps_what_the_status_allows(stat, kept):
+    configuration = Configuration(1, (Station("A", 1, (Phasor("V"),)),), 30)
+    encoder, columns = StreamEncoder(configuration), StreamColumns(configuration)
+    frames = [*encoder.configuration_frames(), encoder.data_frame(0, [1], [0], [60], stat=[stat])]
+    *_, message = StreamDecoder().feed(b"".join(frames))
+    row = columns.row(message.measurements, time_quality=0)
+    assert np.array(columns.names)[np.isfinite(row)].tolist() == kept
 
 
 def test_devices_of_one_name_are_told_apart_by_id_code(read):
