@@ -9,7 +9,7 @@ Tone = Literal["good", "warn", "bad", "plain"]
 
 # Control characters, lone surrogates from file names, and the marks that reverse a line's text.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
-_NUMBER = re.compile(r"[-−+≥]?\s?\d[\d.,e+-]*\s?(%|[a-zA-Z×/]{1,4})?( to .*)?|–")
+_NUMBER = re.compile(r"[-−+±≥]?\s?\d[\d.,e+-]*\s?(%|[a-zA-Z×/]{1,4})?( to .*)?|–")
 
 
 class Html(str):

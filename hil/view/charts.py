@@ -4,7 +4,7 @@ import html
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ Figure = dict[str, Any]
 
 BEFORE, AFTER, GUIDE = "#c8641e", "#1b69b0", "#66717f"
 PALETTE = (AFTER, BEFORE, "#2a9078", "#8659b5", "#b8467a", "#8a7a1c", "#3f9fc4", GUIDE)
+WELL_DAMPED = 0.25
 MAX_POINTS = 3000
 """Of one line. A longer one is drawn by its extremes, so no peak is lost."""
 
@@ -52,6 +53,15 @@ class ModeSet:
             [mode.damping_ratio for mode in modes],
             colour,
             [mode.damping_interval for mode in modes],
+        )
+
+    def up_to(self, damping_ratio: float) -> Self:
+        kept = np.flatnonzero(np.asarray(self.damping_ratio) <= damping_ratio)
+        return replace(
+            self,
+            frequency_hz=np.take(self.frequency_hz, kept),
+            damping_ratio=np.take(self.damping_ratio, kept),
+            intervals=self.intervals and [self.intervals[at] for at in kept],
         )
 
 
@@ -94,23 +104,48 @@ def lines(
     layout = _axes(x_title, y_title) | _guides(levels, log_y)
     layout["showlegend"] = len(series) <= len(PALETTE)
     if log_y:
-        layout["yaxis"] |= {"type": "log", "exponentformat": "power", "dtick": 1}
+        layout["yaxis"] |= {"type": "log", "tickformat": ".0e", "dtick": 1}
     return {"data": traces, "layout": layout}
 
 
 def mode_map(sets: Sequence[ModeSet], target: float | None = None) -> Figure:
-    """Damping against frequency, with intervals and the target line."""
-    damping = 100 * np.concatenate([[0.0], *(np.asarray(s.damping_ratio, float) for s in sets)])
-    reach = [100 * high for each in sets for _, high in each.intervals or ()]
-    wanted = 100 * (target or 0.05)
-    # Well damped modes must not squeeze the ones that matter against the axis.
-    top = max(1.6 * wanted, min(1.2 * max([*damping, *reach]), max(25, 2 * wanted)))
-    layout = _axes("Frequency (Hz)", "Damping (%)")
-    layout["yaxis"]["range"] = [1.2 * damping.min(), top]
-    layout["xaxis"]["rangemode"] = "tozero"
+    """Damping against frequency, with intervals and the target line.
+
+    Modes damped better than WELL_DAMPED would squeeze those that matter against the axis. They
+    are left out, unless the target or the least of a set is as high.
+    """
+    least = [float(np.min(ratios)) for each in sets if np.size(ratios := each.damping_ratio)]
+    ceiling = max(WELL_DAMPED, 2 * (target or 0), *least)
+    figure = _damping_figure([each.up_to(ceiling) for each in sets], "Frequency (Hz)", target)
+    highest_hz = max((hz for trace in figure["data"] for hz in trace["x"]), default=2.0)
+    figure["layout"]["xaxis"]["range"] = [0, 1.1 * highest_hz]
+    return figure
+
+
+def damping_history(
+    readings: Sequence[tuple[float, Mode]], target: float, x_title: str = "Time (min)"
+) -> Figure:
+    """One mode of each reading, against the reading's time in seconds."""
+    modes = ModeSet.estimated("Least damping", [mode for _, mode in readings], AFTER)
+    figure = _damping_figure([modes], x_title, target)
+    figure["data"][0] |= {
+        "x": [round(time_s / 60, 2) for time_s, _ in readings],
+        "customdata": figure["data"][0]["x"],
+        "hovertemplate": "%{y:.1f} % at %{customdata:.3f} Hz<extra></extra>",
+    }
+    figure["layout"]["xaxis"]["rangemode"] = "tozero"
+    return figure
+
+
+def _damping_figure(sets: Sequence[ModeSet], x_title: str, target: float | None) -> Figure:
+    ratios = np.concatenate([[0, 1.4 * (target or 0.03)], *(each.damping_ratio for each in sets)])
+    bounds = [end for each in sets for interval in each.intervals or () for end in interval]
+    # An interval may widen the axis, but only so far.
+    top = max(1.08 * ratios.max(), min(1.04 * max(bounds, default=0), 1.5 * ratios.max()))
+    bottom = min(1.2 * ratios.min(), max(min(bounds, default=0), -0.25 * top))
+    layout = _axes(x_title, "Damping (%)") | _guides([("target", 100 * target)] if target else [])
+    layout["yaxis"]["range"] = [100 * bottom, 100 * top]
     layout["showlegend"] = len(sets) > 1
-    if target is not None:
-        layout |= _guides([("target", wanted)])
     return {"data": [_mode_trace(each, at) for at, each in enumerate(sets)], "layout": layout}
 
 

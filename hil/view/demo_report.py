@@ -21,12 +21,9 @@ from hil.view.blocks import (
     tag,
     verdict,
 )
-from hil.view.charts import AFTER, BEFORE, Line, ModeSet, chart, lines, mode_map
+from hil.view.charts import AFTER, BEFORE, WELL_DAMPED, Line, ModeSet, chart, lines, mode_map
 from hil.view.page import write_report
 from hil.view.run_report import RunStory
-
-LISTED_BELOW = 0.25
-"""The table leaves out modes that are damped better than this."""
 
 
 def write_demo_report(
@@ -54,11 +51,11 @@ def write_demo_report(
     )
     truth = section(
         "The emulated grid's own answer",
-        paragraph("The controller saw none of this: it had only PMU frames."),
+        paragraph("The controller saw none of this: it had only PMU frames." + _fits(ring_down)),
         columns(_truth_table(open_modes, closed_modes), _power_chart(ring_down, goal.converters)),
     )
     blocks = [_verdict(story, open_modes, closed_modes), figures(numbers), overview]
-    blocks += [story.modes(with_map=False), truth, *evidence]
+    blocks += [story.modes(), truth, *evidence]
     subtitle = f"An emulated grid in virtual time, seed {seed}"
     write_report(path, f"Damping control on {run.rig_name}", subtitle, blocks)
 
@@ -89,14 +86,27 @@ def _mode_chart(story: RunStory, before: Modes, after: Modes) -> Html:
 
 def _ring_down_chart(ring_down: RingDown, sites: tuple[str, ...]) -> Html:
     late = ring_down.open_hz[len(ring_down.time_s) // 2 :]
-    site = int(np.argmax(late.std(axis=0)))
+    site = int(np.argmax(late.var(axis=0) / np.abs(ring_down.open_hz).max(axis=0)))
     traces = [
         Line("Without control", ring_down.time_s, 1000 * ring_down.open_hz[:, site], BEFORE),
         Line("With control", ring_down.time_s, 1000 * ring_down.closed_hz[:, site], AFTER),
     ]
-    caption = f"After {ring_down.description}, at {sites[site]}, the site that rings longest."
+    caption = f"At {sites[site]}: what {ring_down.description} adds to the ambient swings."
     figure = lines(traces, "Time (s)", "Frequency less the mean (mHz)")
     return chart("Ring-down of the nonlinear grid", figure, caption)
+
+
+def _fits(ring_down: RingDown) -> str:
+    if not (ring_down.open_fit and ring_down.closed_fit):
+        return ""
+    before, after = (
+        percent(min(mode.damping_ratio for mode in fit))
+        for fit in (ring_down.open_fit, ring_down.closed_fit)
+    )
+    return (
+        " Fitted to the nonlinear grid's ring-down after a weak fault, the least damping is"
+        f" {before} without control and {after} with it."
+    )
 
 
 def _power_chart(ring_down: RingDown, converters: tuple[str, ...]) -> Html:
@@ -115,10 +125,10 @@ def _truth_table(before: Modes, after: Modes) -> Html:
         [
             [f"{hz:.3f} Hz", percent(ratio)]
             for hz, ratio in zip(modes.frequency_hz, modes.damping_ratio, strict=True)
-            if ratio < LISTED_BELOW
+            if ratio < WELL_DAMPED
         ]
         for modes in (before, after)
     ]
     header = ["Without control", "Damping"], ["With control", "Damping"]
     pair = tag("div", *map(table, header, sides), class_="pair")
-    return markup(tag("h3", f"True modes damped less than {100 * LISTED_BELOW:g} %"), pair)
+    return markup(tag("h3", f"True modes damped less than {100 * WELL_DAMPED:g} %"), pair)

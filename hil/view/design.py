@@ -66,5 +66,5 @@ def _gains(design: Design, sites: Sequence[str], converters: Sequence[str]) -> H
         [site, *(float(gain) for _, _, matrix in used for gain in matrix[:, at])]
         for at, site in enumerate(sites)
     )
-    numbers = tag("details", tag("summary", "The gains in numbers"), table(header, rows))
+    numbers = tag("details", tag("summary", "The gains in numbers"), table(header, rows), open="")
     return section("Gains", columns(*maps), numbers)

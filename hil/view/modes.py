@@ -8,8 +8,8 @@ import numpy as np
 
 from hil.arrays import Floats
 from hil.identify.mode import ForcedOscillation, Mode
-from hil.view.blocks import Html, badge, percent, table, tag
-from hil.view.charts import AFTER, BEFORE, Figure, Line, ModeSet, lines, mode_map
+from hil.view.blocks import Html, badge, markup, percent, table, tag
+from hil.view.charts import AFTER, BEFORE, Figure, Line, lines
 
 SPECTRUM_BAND_HZ = (0.05, 2.5)
 SPECTRUM_WINDOW_S = 40.0
@@ -52,29 +52,12 @@ def forced_table(forced: Sequence[ForcedOscillation]) -> Html:
     return table(["Forced oscillation", "Strongest in", "Peak, in its unit"], rows)
 
 
-def damping_history(
-    readings: Sequence[tuple[float, Sequence[Mode] | None]],
-    target: float,
-    x_title: str = "Time (min)",
-) -> Figure:
-    """The least damped mode of each reading, against its time in seconds."""
-    known = [(time_s, least_damped(modes)) for time_s, modes in readings if modes]
-    least = ModeSet.estimated("Least damping", [mode for _, mode in known], AFTER)
-    figure = mode_map([least], target)
-    figure["data"][0] |= {
-        "x": [round(time_s / 60, 2) for time_s, _ in known],
-        "customdata": figure["data"][0]["x"],
-        "hovertemplate": "%{y:.1f} % at %{customdata:.3f} Hz<extra></extra>",
-    }
-    figure["layout"]["xaxis"]["title"]["text"] = x_title
-    return figure
-
-
 def shapes(modes: Sequence[Mode]) -> Html:
     """A compass for each of the least damped modes: who swings against whom."""
     shaped = sorted((mode for mode in modes if mode.shape), key=lambda mode: mode.damping_ratio)
     shown = sorted(shaped[:MAX_SHAPES], key=lambda mode: mode.frequency_hz)
-    return tag("div", *map(_compass, shown), class_="shapes")
+    dials = tag("div", *map(_compass, shown), class_="shapes")
+    return markup(tag("h3", "Mode shapes"), dials) if shown else markup()
 
 
 def _compass(mode: Mode) -> Html:
@@ -105,13 +88,13 @@ def _arrow(site: str, swing: complex) -> Html:
 
 
 def _some(sites: Sequence[str]) -> str:
-    return ", ".join(sites[:3]) + (f" and {len(sites) - 3} more" if len(sites) > 3 else "")
+    return ", ".join(sites[:3]) + (f" +{len(sites) - 3}" if len(sites) > 3 else "")
 
 
 def spectrum(name: str, signals: Floats, step_s: float, colour: str | None = None) -> Line | None:
     """Welch's power density, averaged over the columns and over every window without a gap."""
     width = min(round(SPECTRUM_WINDOW_S / step_s), len(signals) // 2)
-    if width < 16:
+    if width < 16 or width * step_s < SPECTRUM_WINDOW_S / 4:
         return None
     taper, ramp = np.hanning(width), np.linspace(-1, 1, width)
     total, count = np.zeros(width // 2 + 1), 0

@@ -1,6 +1,7 @@
 """The report of a run, from its journal. Everything in it was measured or estimated by the run."""
 
 import os
+from bisect import bisect_right
 from functools import reduce
 
 import numpy as np
@@ -23,11 +24,10 @@ from hil.view.blocks import (
     tag,
     verdict,
 )
-from hil.view.charts import AFTER, BEFORE, Line, ModeSet, chart, lines, mode_map
+from hil.view.charts import AFTER, BEFORE, Line, ModeSet, chart, damping_history, lines, mode_map
 from hil.view.design import design_sections
 from hil.view.events import event_table, utc
 from hil.view.modes import (
-    damping_history,
     describe,
     forced_table,
     least_damped,
@@ -54,7 +54,10 @@ def write_run_report(
     path: str | os.PathLike[str], run: Run, progress: Progress | None = None
 ) -> None:
     story = RunStory(run, progress)
-    blocks = [story.verdict(), story.headline_figures(), story.modes(), *story.evidence()]
+    blocks = [story.verdict(), story.headline_figures()]
+    if sets := story.mode_sets():
+        blocks.append(chart("Modes, with 95 % intervals", mode_map(sets, story.target)))
+    blocks += [story.modes(), *story.evidence()]
     subtitle = f"Run {run.number} of {run.journal.path.name}, started {run.started_utc} UTC"
     write_report(path, f"Damping control on {run.rig_name}", subtitle, blocks)
 
@@ -71,19 +74,31 @@ class RunStory:
         designs = designs_of(run)
         installed = [each for each in designs if each.installed]
         self.design = installed[-1].design if installed else None
-        known = reduce(lambda old, new: new.value.over(old), self._readings, Finding(0))
-        self._forced = known.forced
-        # A reading from before the gains now in force says nothing about them.
+        changes = (event for event in self._events if event.kind == "state")
+        states = ((event.time_s, *event.text.partition(": ")[::2]) for event in changes)
+        self._states = [change for change in states if change[1] in list(State)]
         changed_s = _last_change_s(run)
-        current = bool(self._readings) and self._readings[-1].time_s >= changed_s
-        modes = (known.modes or []) if current else []
+        # Gains that are installed but withdrawn do not act, so those readings say nothing of them.
+        telling = [
+            each
+            for each in self._readings
+            if not self.design or each.time_s < changed_s or self._commanding_at(each.time_s)
+        ]
+        known = reduce(lambda old, new: new.value.over(old), telling, Finding(0))
+        self._forced = self._readings[-1].value.forced if self._readings else []
+        modes = (known.modes or []) if telling and telling[-1].time_s >= changed_s else []
         self.after = modes if self.design else []
         self.before = (known.open_modes or []) if self.design else modes or known.open_modes or []
 
+    def _commanding_at(self, time_s: float) -> bool:
+        earlier = bisect_right(self._states, time_s, key=lambda change: change[0])
+        return earlier > 0 and self._states[earlier - 1][1] in (State.PROBING, State.ACTIVE)
+
     def verdict(self) -> Html:
         goal, remarks = f"the {percent(self.target)} target", self.remarks()
-        if trip := self._standing_trip():
-            return verdict("bad", "The controller tripped", f"Reason: {trip}.", *remarks)
+        for _, state, reason in self._states[-1:]:
+            if state == State.TRIPPED:
+                return verdict("bad", "The controller tripped", f"Reason: {reason}.", *remarks)
         modes = self.after if self.design else self.before
         if not modes:
             headline = "New gains were installed, but no reading shows their effect"
@@ -108,16 +123,15 @@ class RunStory:
             remarks.append(f"The design falls short: {self.design.shortfall}.")
         if alarms := sum(event.kind == "alarm" for event in self._events):
             remarks.append(f"Alarms raised: {alarms}. See the events.")
+        if trips := sum(state == State.TRIPPED for _, state, _ in self._states[:-1]):
+            remarks.append(f"Trips that were reset: {trips}.")
         if len(self.signals.time_s) and self.signals.time_s[0] > 1:
-            remarks.append(f"Frames before {duration(self.signals.time_s[0])} were rotated away.")
+            remarks.append(
+                f"Frames before {duration(self.signals.time_s[0])} are no longer in the journal."
+            )
         if self._run.ended_utc is None:
             remarks.append("The run has no recorded end: it is still going, or it was killed.")
         return remarks
-
-    def _standing_trip(self) -> str | None:
-        changes = (event.text.partition(": ") for event in self._events if event.kind == "state")
-        states = [(state, reason) for state, _, reason in changes if state in list(State)]
-        return states[-1][1] if states and states[-1][0] == State.TRIPPED else None
 
     def headline_figures(self) -> Html:
         before, after = (
@@ -138,27 +152,26 @@ class RunStory:
         named = (("Without control", self.before, BEFORE), ("With control", self.after, AFTER))
         return [ModeSet.estimated(name, modes, colour) for name, modes, colour in named if modes]
 
-    def modes(self, with_map: bool = True) -> Html:
-        if not (self.before or self.after or self._readings):
-            return markup()
+    def modes(self) -> Html:
         origin_s = self._run.origin_s or 0.0
-        readings = [(each.time_s - origin_s, each.value.modes) for each in self._readings]
-        plots = [chart("Least damping at each reading", damping_history(readings, self.target))]
-        if with_map:
-            plots.insert(
-                0, chart("Modes, with 95 % intervals", mode_map(self.mode_sets(), self.target))
-            )
+        readings = [
+            (each.time_s - origin_s, least_damped(each.value.modes))
+            for each in self._readings
+            if each.value.modes
+        ]
+        if not readings:
+            return markup()
         tables = [
             markup(tag("h3", name), mode_table(modes, self.target))
             for name, modes in (("Without control", self.before), ("With control", self.after))
             if modes
         ]
+        history = chart("Least damping at each reading", damping_history(readings, self.target))
         return section(
             "Modes as the controller measured them",
-            *([columns(*plots), columns(*tables)] if with_map else [columns(*tables)]),
+            columns(*tables),
             forced_table(self._forced) if self._forced else markup(),
-            shapes(self.before or self.after),
-            markup() if with_map else plots[0],
+            columns(history, shapes(self.before or self.after)),
         )
 
     def evidence(self) -> list[Html]:
@@ -172,9 +185,10 @@ class RunStory:
             return section("Signals", paragraph("No PMU data reached the controller."))
         traces = [
             Line(name, signals.time_s / 60, power)
-            for name, power in zip(setup.goal.converters, signals.power_pu.T, strict=True)
+            for name, power in zip(setup.goal.converters, signals.peak_pu.T, strict=True)
         ]
-        plots = [chart("Power commanded", lines(traces, "Time (min)", "Power (pu)"))]
+        figure = lines(traces, "Time (min)", "Peak power (pu)")
+        plots = [chart("Power commanded", figure, "The envelope of law and probe together.")]
         found = [
             spectrum(name, setup.nominal_hz * signals.speeds[key], setup.step_s, colour)
             for key, (name, colour) in _CONDITIONS.items()
@@ -183,7 +197,7 @@ class RunStory:
         if drawn := [line for line in found if line]:
             caption = "Of each site's frequency against the mean of all, after the law's filter."
             plots.append(chart("Spectra", spectra(drawn, "Hz"), caption))
-        peaks = np.nanmax(np.abs(signals.power_pu), axis=0)
+        peaks = np.nanmax(signals.peak_pu, axis=0)
         rows = (
             [each.name, *(f"{value:.3f} pu" for value in (rms, peak, each.limit_pu))]
             for each, rms, peak in zip(setup.converters, signals.probe_rms_pu, peaks, strict=True)

@@ -1,5 +1,6 @@
 """One pass over a run's commands, for the charts of power and the spectra. Memory stays small."""
 
+from array import array
 from collections import deque
 from dataclasses import dataclass
 
@@ -12,16 +13,17 @@ from hil.runtime.journal.reader import Progress
 
 SPECTRUM_SPAN_S = 600.0
 """Each spectrum is of the last so many seconds in its condition."""
-_PIECE_S = 0.5
+_PEAKS = 150
+"""How many spans of time the run is cut into."""
 
 
 @dataclass(frozen=True)
 class RunSignals:
-    """`time_s` is since the run's first sample. Powers are NaN where the journal has a gap."""
+    """`time_s` is since the run's first sample."""
 
     time_s: Floats
-    power_pu: Floats
-    """Each converter's lowest and highest command in every piece of time, in alternate rows."""
+    peak_pu: Floats
+    """Each converter's largest command, of either sign, from each time on. NaN in a gap."""
     recorded_s: float
     probing_s: float
     probe_rms_pu: Floats
@@ -45,11 +47,10 @@ class _Scan:
         self._switch_s = np.array([-np.inf, *(update.activate_s for update in updates)])
         self._settled_s = self._switch_s + np.array([0, *(update.ramp_s for update in updates)])
         self._acts = np.array([False, *(update.gains.matrix(True).any() for update in updates)])
-        self._pieces: list[Floats] = []
+        self._seconds = array("d")
         self._speeds: dict[tuple[bool, bool], deque[Floats]] = {}
         self._frames = self._probed_frames = 0
         self._probe_energy = np.zeros(len(run.setup.converters))
-        self._last_s = np.inf
 
     def add(self, commands: Rows) -> None:
         if not len(commands):
@@ -59,7 +60,9 @@ class _Scan:
         self._frames += len(commands)
         self._probed_frames += int(probed.sum())
         self._probe_energy += (commands["probe_pu"] ** 2).sum(axis=0)
-        self._add_extremes(time_s, commands["power_pu"])
+        seconds, starts = np.unique(np.floor(time_s - self._origin_s), return_index=True)
+        peaks = np.maximum.reduceat(np.abs(commands["power_pu"]), starts)
+        self._seconds.frombytes(np.column_stack([seconds, peaks]).tobytes())
         update = np.searchsorted(self._switch_s, time_s, "right") - 1
         steady = time_s >= self._settled_s[update]
         conditions = {
@@ -73,27 +76,27 @@ class _Scan:
                 kept = self._speeds.setdefault((controlled, probing), deque(maxlen=most))
                 kept.extend(rows[holds & (probed == probing)])
 
-    def _add_extremes(self, time_s: Floats, power_pu: Floats) -> None:
-        starts = np.arange(0, len(time_s), max(1, round(_PIECE_S / self._setup.step_s)))
-        extremes = [ufunc.reduceat(power_pu, starts) for ufunc in (np.minimum, np.maximum)]
-        rows = np.stack(extremes, axis=1).reshape(2 * len(starts), -1)
-        piece = np.column_stack([time_s[starts].repeat(2) - self._origin_s, rows])
-        if time_s[0] > self._last_s + 2 * _PIECE_S:
-            self._pieces.append(np.append(piece[0, 0], np.nan * rows[0])[None])
-        self._pieces.append(piece)
-        self._last_s = time_s[-1]
-
     def result(self) -> RunSignals:
         step_s = self._setup.step_s
-        rows = np.vstack([np.zeros((0, 1 + len(self._setup.converters))), *self._pieces])
         return RunSignals(
-            rows[:, 0],
-            rows[:, 1:],
+            *_envelope(np.reshape(self._seconds, (-1, 1 + len(self._setup.converters)))),
             self._frames * step_s,
             self._probed_frames * step_s,
             np.sqrt(self._probe_energy / max(1, self._probed_frames)),
             {key: _parted(np.array(kept), step_s) for key, kept in self._speeds.items() if kept},
         )
+
+
+def _envelope(rows: Floats) -> tuple[Floats, Floats]:
+    """From rows of a time and its peaks, to the peaks of evenly long spans."""
+    time_s, peaks = rows[:, 0], rows[:, 1:]
+    if not len(rows):
+        return time_s, peaks
+    span_s = np.ceil((np.ptp(time_s) + 1) / _PEAKS)
+    spans = ((time_s - time_s.min()) // span_s).astype(int)
+    envelope = np.full((spans.max() + 1, peaks.shape[1]), np.nan)
+    np.fmax.at(envelope, spans, peaks)
+    return time_s.min() + span_s * np.arange(len(envelope)), envelope
 
 
 def _parted(rows: Floats, step_s: float) -> Floats:

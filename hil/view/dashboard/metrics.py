@@ -41,6 +41,7 @@ _LATENCY = (
     ("latency_median_seconds", "median_s", "From a sample to its commands, over the run."),
     ("latency_p99_seconds", "p99_s", "Its 99th percentile."),
     ("latency_max_seconds", "max_s", "Its maximum."),
+    ("longest_stall_seconds", "longest_stall_s", "The latest that the frame path has woken."),
     ("deadline_misses_total", "deadline_misses", "Frames that took more than a frame period."),
 )
 

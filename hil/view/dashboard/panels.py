@@ -19,10 +19,10 @@ from hil.view.blocks import (
     tag,
     verdict,
 )
-from hil.view.charts import AFTER, BEFORE, Figure, ModeSet, mode_map
+from hil.view.charts import AFTER, BEFORE, Figure, ModeSet, damping_history, mode_map
 from hil.view.dashboard.watch import Watch
 from hil.view.events import STATE_TONES, event_table, utc
-from hil.view.modes import damping_history, forced_table, least_damped, shapes
+from hil.view.modes import forced_table, least_damped, shapes
 from hil.view.page import document
 
 SCRIPTS = ("plotly.js", "charts.js", "dashboard.js")
@@ -45,8 +45,8 @@ def frame() -> str:
             panel("state"),
             panel("figures"),
             columns(modes, plot("history", "Least damping over time")),
-            panel("shapes"),
             columns(section("Converters", panel("converters")), section("PMUs", panel("pmus"))),
+            panel("shapes"),
             section("Events", panel("events")),
             class_="live",
         ),
@@ -105,7 +105,7 @@ def _figures(snapshot: Snapshot) -> Html:
     if latency:
         spread = " / ".join(f"{1000 * s:.1f}" for s in (latency.median_s, latency.p99_s))
         numbers["Latency, 50 / 99 %"] = f"{spread} ms"
-        numbers["Slowest frame"] = _milliseconds(latency.max_s)
+        numbers["Worst frame or stall"] = _milliseconds(max(latency.max_s, latency.longest_stall_s))
         numbers["Deadlines missed"] = str(latency.deadline_misses)
     return figures(numbers)
 
@@ -121,7 +121,7 @@ def _charts(watch: Watch, snapshot: Snapshot) -> dict[str, Figure]:
         sets.insert(0, ModeSet.estimated("Without control", status.open_modes, BEFORE))
     # In steps of ten seconds, so that the chart is not drawn again on every refresh.
     now_s = 10 * -(-status.time_s // 10)
-    readings = [(time_s - now_s, modes) for time_s, modes in watch.readings]
+    readings = [(time_s - now_s, mode) for time_s, mode in watch.readings]
     history = damping_history(readings, target, "Minutes from now")
     oldest = readings[0][0] / 60 if readings else 0
     history["layout"]["xaxis"]["range"] = [min(-10, 1.05 * oldest), -0.02 * min(-10, oldest)]
@@ -132,12 +132,13 @@ def _converters(snapshot: Snapshot, recent_pu: Sequence[Sequence[float]]) -> Htm
     status, rows, problems = snapshot.status, [], []
     for at, converter in enumerate(snapshot.converters):
         power_pu = status.power_pu[at]
-        link = badge("good", _milliseconds(converter.round_trip_s))
+        link = badge("good", _milliseconds(converter.round_trip_s) if snapshot.latency else "up")
         rows.append(
             [
                 converter.name,
                 _gauge(power_pu, [each[at] for each in recent_pu], converter.limit_pu),
-                f"{power_pu:+.3f} of {converter.limit_pu:g}".replace("-", "−"),
+                f"{power_pu:+.3f}".replace("-", "−"),
+                f"±{converter.limit_pu:g}",
                 link if converter.reachable else badge("bad", "lost"),
             ]
         )
@@ -147,7 +148,7 @@ def _converters(snapshot: Snapshot, recent_pu: Sequence[Sequence[float]]) -> Htm
         problems.append(
             "Armed, it would ask: " + ", ".join(f"{c.name} {pu:+.3f}" for c, pu in wanted)
         )
-    header = ["Converter", "Power within its limits", "pu", "Link"]
+    header = ["Converter", "Commanded", "pu", "Limit", "Link"]
     return markup(table(header, rows), *map(paragraph, problems))
 
 

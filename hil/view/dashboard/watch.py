@@ -17,7 +17,7 @@ class Watch:
 
     def __init__(self) -> None:
         self.snapshot: Snapshot | None = None
-        self.readings: deque[tuple[float, list[Mode]]] = deque(maxlen=MAX_READINGS)
+        self.readings: deque[tuple[float, Mode]] = deque(maxlen=MAX_READINGS)
         self.recent_power_pu: deque[list[float]] = deque(maxlen=RECENT_SNAPSHOTS)
         self.heard_s = self._advanced_s = 0.0
 
@@ -26,7 +26,7 @@ class Watch:
         if not earlier or status.time_s != earlier.time_s:
             self._advanced_s = now_s
         if status.modes and (not earlier or status.modes != earlier.modes):
-            self.readings.append((status.time_s, [least_damped(status.modes)]))
+            self.readings.append((status.time_s, least_damped(status.modes)))
         self.recent_power_pu.append(status.power_pu)
         self.snapshot, self.heard_s = snapshot, now_s
 
