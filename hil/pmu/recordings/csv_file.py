@@ -108,7 +108,7 @@ class _Clock:
         named = [at for at, role in enumerate(roles) if role == "time"]
         if found := named or stamped or [at for at, role in enumerate(roles) if role]:
             return found[0]
-        if self._layout.types:
+        if self._layout.types and not names.is_type_code(self._layout.types[0]):
             return 0
         if self._job.options.rate is None:
             raise InputError(

@@ -95,6 +95,11 @@ def test_jsis_columns_are_known_by_their_type_row(read):
     assert_is_the_measurement(read(plain_names), start_s=0)
 
 
+def test_a_jsis_signal_is_not_taken_for_a_missing_time_column(read):
+    with pytest.raises(InputError, match="no time column"):
+        read("\n".join(line.partition(",")[2] for line in exports.jsis().splitlines()))
+
+
 def test_jsis_seconds_count_from_the_time_in_the_file_name(tmp_path):
     path = tmp_path / "A_20240325_140553.csv"
     path.write_text(exports.jsis())
