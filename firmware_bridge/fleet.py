@@ -72,7 +72,8 @@ class Fleet:
             return module_driver(endpoint, sites, self.timeout_s)
         if endpoint.mode != "power":
             raise SetupError("a converter with a profile takes no gains; set its mode to 'power'")
-        return ProfileDriver(load_profile(endpoint.profile, endpoint.folder), base_mva)
+        profile = load_profile(endpoint.profile, endpoint.folder)
+        return ProfileDriver(profile, base_mva, self.timeout_s)
 
     async def __aenter__(self) -> Self:
         opening = [asyncio.create_task(channel.open()) for channel in self._channels]

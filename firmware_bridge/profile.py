@@ -95,7 +95,7 @@ class KeepAlive(Register):
 
 class Profile(_Table):
     version: Literal[1]
-    word_order: Literal["big", "little"] = "big"
+    word_order: Literal["big", "little"]  # no default: a wrong guess is off by 65536 times
     first_address: Literal[0, 1] = 0
     single_writes: bool = False
     sunspec_model: Annotated[int, Field(ge=1, lt=0xFFFF)] | None = None
@@ -161,7 +161,7 @@ def _parse(data: bytes) -> Profile:
     # Keys and values are ASCII, so a legacy encoding can show only in comments.
     is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    table = tomllib.loads("\n".join(text.splitlines()))
+    table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     version = table.get("version")
     if isinstance(version, int) and version > VERSION:
         raise ValueError(f"version: {version} is newer than this program, which reads {VERSION}")

@@ -11,24 +11,30 @@ enum {
     COBS_LONGEST = 255
 };
 
-static uint16_t crc16(const uint8_t *data, size_t size) {
+/* What each protocol XORs into its CRC. Modbus's own still holds when zeros are added to a message,
+ * which one flipped bit in a COBS delimiter does. */
+#define RTU_CRC 0x0000u
+#define FRAMED_CRC 0xFFFFu
+
+static unsigned crc16(const uint8_t *data, size_t size, unsigned inversion) {
     unsigned crc = 0xFFFFu;
     for (size_t i = 0; i < size; i++) {
         crc ^= data[i];
         for (int bit = 0; bit < 8; bit++) crc = crc >> 1 ^ (crc & 1u ? 0xA001u : 0u);
     }
-    return (uint16_t)crc;
+    return crc ^ inversion;
 }
 
-/* The CRC of a message that ends in its own CRC is 0. */
-static int is_intact(const uint8_t *message, size_t size) {
-    return size > ENVELOPE && size <= WADC_MAX_PDU + ENVELOPE && crc16(message, size) == 0;
+static int is_intact(const uint8_t *message, size_t size, unsigned inversion) {
+    if (size <= ENVELOPE || size > WADC_MAX_PDU + ENVELOPE) return 0;
+    const unsigned stated = (unsigned)message[size - 1] << 8 | message[size - 2];
+    return crc16(message, size - 2, inversion) == stated;
 }
 
 /* Put the envelope around the PDU at message + 1. */
-static size_t seal(uint8_t *message, uint8_t first, size_t pdu_size) {
+static size_t seal(uint8_t *message, uint8_t first, size_t pdu_size, unsigned inversion) {
     message[0] = first;
-    const uint16_t crc = crc16(message, 1 + pdu_size);
+    const unsigned crc = crc16(message, 1 + pdu_size, inversion);
     message[1 + pdu_size] = (uint8_t)crc;
     message[2 + pdu_size] = (uint8_t)(crc >> 8);
     return pdu_size + ENVELOPE;
@@ -53,17 +59,18 @@ static size_t stated_size(const uint8_t *request, size_t size) {
 size_t wadc_rtu_silence(wadc_port *port, wadc_module *module, uint8_t unit) {
     const size_t size = port->size;
     port->size = 0;
-    if (!is_intact(port->request, size) || port->request[0] != unit) return 0;
+    if (!is_intact(port->request, size, RTU_CRC) || port->request[0] != unit) return 0;
     if (port->request[1] & 0x80u) return 0; /* an exception reply: answering it could loop */
-    return seal(port->reply, unit,
-                wadc_handle(module, port->request + 1, size - ENVELOPE, port->reply + 1));
+    const size_t answer = wadc_handle(module, port->request + 1, size - ENVELOPE, port->reply + 1);
+    return seal(port->reply, unit, answer, RTU_CRC);
 }
 
 size_t wadc_rtu_receive(wadc_port *port, wadc_module *module, uint8_t unit, uint8_t byte) {
     append(port, byte);
     if (port->size != stated_size(port->request, port->size)) return 0;
     /* After noise, only silence says where the next request starts. */
-    return is_intact(port->request, port->size) ? wadc_rtu_silence(port, module, unit) : 0;
+    if (!is_intact(port->request, port->size, RTU_CRC)) return 0;
+    return wadc_rtu_silence(port, module, unit);
 }
 
 /* ---- Framed ---- */
@@ -153,11 +160,11 @@ size_t wadc_framed_receive(wadc_port *port, wadc_module *module, uint8_t byte) {
     const size_t size = overflowed ? 0 : cobs_decode(port->request, port->size);
     const uint8_t tag = port->request[0];
     port->size = 0;
-    if (!is_intact(port->request, size) || (tag & WADC_REPLY_TAG)) return 0;
+    if (!is_intact(port->request, size, FRAMED_CRC) || (tag & WADC_REPLY_TAG)) return 0;
 
     /* The two buffers take turns, so that no third is needed. */
     const size_t request_size = expand(port->reply, port->request + 1, size - ENVELOPE);
     const size_t reply_size = wadc_handle(module, port->reply, request_size, port->request + 1);
     return cobs_encode(port->reply, port->request,
-                       seal(port->request, tag | WADC_REPLY_TAG, reply_size));
+                       seal(port->request, tag | WADC_REPLY_TAG, reply_size, FRAMED_CRC));
 }

@@ -8,7 +8,7 @@
  *
  * Framed, for links too slow for RTU. One message is
  *
- *   COBS(tag, PDU, CRC-16/MODBUS low byte first), 0x00
+ *   COBS(tag, PDU, CRC-16/USB low byte first), 0x00
  *
  * The reply repeats the tag (0 to 127) with bit 7 set. A PDU is any Modbus request, or one of two
  * short forms of function 23, both answered with the status registers:

@@ -25,12 +25,17 @@ class ProfileDriver(Driver):
     """
 
     def __init__(
-        self, profile: Profile, base_mva: float, clock: Callable[[], float] = monotonic
+        self,
+        profile: Profile,
+        base_mva: float,
+        timeout_s: float,
+        clock: Callable[[], float] = monotonic,
     ) -> None:
         if not 0 < base_mva < math.inf:
             raise SetupError(f"the system base must be above 0 MVA, not {base_mva}")
         self._profile = profile
         self._base_mva = base_mva
+        self._timeout_s = timeout_s
         self._clock = clock
         self._origin: int = -profile.first_address
         self._commanded = self._engaged = self._saturated = False
@@ -71,7 +76,7 @@ class ProfileDriver(Driver):
             # This frame is stale by the time that is done, so it is not sent.
             yield from self._engage()
             return
-        yield from self._write_setpoints(values_pu)
+        yield from self._write_setpoints(values_pu, self._clock() + self._timeout_s)
         if self._profile.keep_alive:
             yield from self._keep_alive(self._profile.keep_alive)
         if self._clock() - self._checked_s >= _CHECK_PERIOD_S:
@@ -89,10 +94,14 @@ class ProfileDriver(Driver):
         self._engaged = True
         self._checked_s = self._clock()
 
-    def _write_setpoints(self, values_pu: tuple[float, float]) -> Dialogue[None]:
+    def _write_setpoints(
+        self, values_pu: tuple[float, float], stale_s: float = math.inf
+    ) -> Dialogue[None]:
         saturated = False
         for setpoint, value_pu in zip(self._profile.setpoints, values_pu, strict=False):
             steps = value_pu / (yield from self._step_pu(setpoint))
+            if self._clock() > stale_s:
+                raise LinkError("answered so slowly that its setpoint went stale")
             saturated |= abs(setpoint.nearest(steps) - steps) > 0.5
             yield from self._write(setpoint, steps)
         self._saturated = saturated

@@ -19,7 +19,8 @@ _MAX_BUFFER = 4096
 class Pending(NamedTuple):
     tag: int
     answer: Answer
-    timer: asyncio.TimerHandle
+    sent_s: float
+    patience_s: float
 
 
 class Link(ABC):
@@ -33,6 +34,7 @@ class Link(ABC):
         self._port: Port | None = None
         self._pending: deque[Pending] = deque()
         self._buffer = b""
+        self._watchdog: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
@@ -57,6 +59,9 @@ class Link(ABC):
         port, self._port, self._buffer = self._port, None, b""
         if port:
             port.abort()
+        if self._watchdog:
+            self._watchdog.cancel()
+            self._watchdog = None
         self._fail(error or LinkError("is closed"))
 
     def request(self, pdu: bytes) -> Answer:
@@ -67,9 +72,9 @@ class Link(ABC):
             answer.set_exception(LinkError(f"was lost at {place(self._params)}"))
             return answer
         tag = self._send(self._port, pdu)
-        patience_s = self._patience_s(pdu)
-        timer = loop.call_later(patience_s, self._time_out, patience_s)
-        self._pending.append(Pending(tag, answer, timer))
+        self._pending.append(Pending(tag, answer, loop.time(), self._patience_s(pdu)))
+        if self._watchdog is None:
+            self._watchdog = loop.call_later(self._timeout_s, self._watch)
         return answer
 
     def check_budget(self, requests: Sequence[bytes], rate_hz: float) -> None:  # noqa: B027
@@ -91,13 +96,21 @@ class Link(ABC):
         self._parse()
 
     def _deliver(self, reply: bytes) -> None:
-        _, answer, timer = self._pending.popleft()
-        timer.cancel()
+        answer = self._pending.popleft().answer
         if not answer.cancelled():
             answer.set_result(reply)
 
-    def _time_out(self, waited_s: float) -> None:
-        self._give_up(LinkError(f"did not answer within {waited_s * 1e3:.0f} ms"))
+    def _watch(self) -> None:
+        """One timer serves many requests, which keeps timers off the per-frame path."""
+        self._watchdog = None
+        if not self._pending:
+            return
+        loop, oldest = asyncio.get_running_loop(), self._pending[0]
+        left_s = oldest.sent_s + oldest.patience_s - loop.time()
+        if left_s > 0:
+            self._watchdog = loop.call_later(min(left_s, self._timeout_s), self._watch)
+        else:
+            self._give_up(LinkError(f"did not answer within {oldest.patience_s * 1e3:.0f} ms"))
 
     def _give_up(self, error: LinkError) -> None:
         """End the wait in such a way that the late reply is never taken for another's."""
@@ -105,7 +118,6 @@ class Link(ABC):
 
     def _fail(self, error: LinkError) -> None:
         while self._pending:
-            _, answer, timer = self._pending.popleft()
-            timer.cancel()
+            answer = self._pending.popleft().answer
             if not answer.cancelled():
                 answer.set_exception(LinkError(error))

@@ -14,6 +14,7 @@ from firmware_bridge.links.serial import SerialLink, has_crc, with_crc
 from firmware_bridge.registers import FRAME_HEADER
 
 _ENVELOPE = 5  # tag, CRC, COBS's first byte and the zero at the end
+_CRC_INVERSION = 0xFFFF
 _LONGEST_RUN = 254
 _FULL_SCALE = 32767
 _DATA = 10  # where the data starts in a request that writes and reads
@@ -87,14 +88,16 @@ class FramedLink(SerialLink):
 
     def _send(self, port: Port, pdu: bytes) -> int:
         self._tag = (self._tag + 1) % lib.WADC_REPLY_TAG
+        message = with_crc(bytes([self._tag]) + shorten(pdu), _CRC_INVERSION)
         # The first zero ends whatever noise the converter has heard since the last message.
-        port.send(b"\0" + cobs_encode(with_crc(bytes([self._tag]) + shorten(pdu))) + b"\0")
+        port.send(b"\0" + cobs_encode(message) + b"\0")
         return self._tag | lib.WADC_REPLY_TAG
 
     def _parse(self) -> None:
         *whole, self._buffer = self._buffer.split(b"\0")
         for message in map(cobs_decode, whole):
-            if self._pending and has_crc(message) and message[0] == self._pending[0].tag:
+            intact = has_crc(message, _CRC_INVERSION)
+            if intact and self._pending and message[0] == self._pending[0].tag:
                 self._deliver(message[1:-2])
 
     def _give_up(self, error: LinkError) -> None:

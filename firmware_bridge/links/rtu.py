@@ -39,7 +39,7 @@ class RtuLink(SerialLink):
 
     async def open(self) -> None:
         if not self.connected:
-            self._in_step = False
+            self._in_step = self._echoes = False
         await super().open()
         if not self._in_step:
             await self.request(modbus.read_request(0, 1, self._marker))
@@ -70,7 +70,7 @@ class RtuLink(SerialLink):
             return
         heard = self._buffer
         if not self._in_step:
-            self._echoes = self._sent in heard
+            self._echoes |= self._sent in heard
         if self._echoes:
             heard = heard.partition(self._sent)[2]
         if reply := self._find_reply(heard, self._pending[0].tag):

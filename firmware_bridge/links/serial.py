@@ -13,12 +13,12 @@ from firmware_bridge.links.base import Link
 _USABLE_SHARE = 0.9  # of each frame; the rest is for the converter to turn round
 
 
-def with_crc(message: bytes) -> bytes:
-    return message + FramerRTU.compute_CRC(message).to_bytes(2)
+def with_crc(message: bytes, inversion: int = 0) -> bytes:
+    return message + (FramerRTU.compute_CRC(message) ^ inversion).to_bytes(2)
 
 
-def has_crc(message: bytes) -> bool:
-    return len(message) > 2 and with_crc(message[:-2]) == message
+def has_crc(message: bytes, inversion: int = 0) -> bool:
+    return len(message) > 2 and with_crc(message[:-2], inversion) == message
 
 
 @dataclass(frozen=True)

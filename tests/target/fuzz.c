@@ -28,14 +28,14 @@ static void step(wadc_module *module, wadc_port *rtu, wadc_port *framed, unsigne
         for (size_t i = 0; i < size; i++) reply_size = wadc_rtu_receive(rtu, module, 1, data[i]);
         break;
     case RTU:
-        reply_size = send_rtu(rtu, module, message, append_crc16(message, 1 + size));
+        reply_size = send_rtu(rtu, module, message, append_crc16(message, 1 + size, 0));
         assert(reply_size == 0 || crc(rtu->reply, reply_size, 0xFFFF, 0xA001) == 0);
         break;
     case FRAMED_NOISE:
         for (size_t i = 0; i < size; i++) reply_size = wadc_framed_receive(framed, module, data[i]);
         break;
     case FRAMED:
-        reply_size = send_framed(framed, module, message, append_crc16(message, 1 + size));
+        reply_size = send_framed(framed, module, message, append_crc16(message, 1 + size, 1));
         assert(reply_size == 0 || strlen((char *)framed->reply) == reply_size - 1);
         break;
     case WRITE:

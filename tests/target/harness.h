@@ -17,8 +17,8 @@ static inline uint32_t crc(const uint8_t *data, size_t size, uint32_t ones, uint
     return value;
 }
 
-static inline size_t append_crc16(uint8_t *message, size_t size) {
-    const uint32_t value = crc(message, size, 0xFFFF, 0xA001);
+static inline size_t append_crc16(uint8_t *message, size_t size, int framed) {
+    const uint32_t value = crc(message, size, 0xFFFF, 0xA001) ^ (framed ? 0xFFFF : 0);
     message[size] = (uint8_t)value;
     message[size + 1] = (uint8_t)(value >> 8);
     return size + 2;

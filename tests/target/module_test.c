@@ -50,7 +50,7 @@ static void a_short_frame_spans_every_site(void) {
     put_header(message + 2);
     exponents[0] = exponents[1] = (uint8_t)-8;
     for (int i = 0; i < 2 * WADC_MAX_SITES; i++) put_u16(exponents + 2 + 2 * i, (uint16_t)-1);
-    assert(send_framed(&port, &module, message, append_crc16(message, sizeof message - 2)) > 0);
+    assert(send_framed(&port, &module, message, append_crc16(message, sizeof message - 2, 1)) > 0);
     tick(&module, 0.1f);
     assert(module.power_pu == -WADC_MAX_SITES * 0x1p-7f);
 }
@@ -86,7 +86,7 @@ static void a_cut_off_request_is_refused(void) {
 
 static void both_receivers_outlive_an_endless_message(void) {
     uint8_t message[8] = {1, 3, 0, 0, 0, 4};
-    append_crc16(message, 6);
+    append_crc16(message, 6, 0);
     for (int i = 0; i < 100000; i++) assert(wadc_rtu_receive(&port, &module, 1, 0xFF) == 0);
     assert(wadc_rtu_silence(&port, &module, 1) == 0);
     assert(send_rtu(&port, &module, message, sizeof message) == 13);
@@ -94,7 +94,7 @@ static void both_receivers_outlive_an_endless_message(void) {
 
     for (int i = 0; i < 100000; i++) assert(wadc_framed_receive(&port, &module, 0xFF) == 0);
     assert(wadc_framed_receive(&port, &module, 0) == 0);
-    assert(send_framed(&port, &module, message, sizeof message) == 15);
+    assert(send_framed(&port, &module, message, append_crc16(message, 6, 1)) == 15);
 }
 
 static void unusable_limits_leave_it_silent(void) {
