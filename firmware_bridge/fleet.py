@@ -11,15 +11,14 @@ from firmware_bridge.channel import Channel
 from firmware_bridge.drivers.base import Driver
 from firmware_bridge.drivers.profiled import ProfileDriver
 from firmware_bridge.errors import LinkError, SetupError
-from firmware_bridge.health import Health, Watch
+from firmware_bridge.health import Watch
 from firmware_bridge.links.address import link_to
 from firmware_bridge.links.framed import FramedLink
 from firmware_bridge.modbus import Dialogue
 from firmware_bridge.plan import (
+    BaseFleet,
     Endpoint,
     Outcome,
-    Plan,
-    Values,
     module_driver,
     naming,
     stale_timeout_s,
@@ -27,7 +26,7 @@ from firmware_bridge.plan import (
 from firmware_bridge.profile import load_profile
 
 
-class Fleet:
+class Fleet(BaseFleet):
     """Named converters, each on its own link, so that none ever waits for another.
 
         async with Fleet(endpoints, sites=16, rate_hz=60) as fleet:
@@ -64,7 +63,7 @@ class Fleet:
                     raise SetupError(f"{link.claim} is taken by converter {owners[link.claim]}")
             watch = Watch(endpoint.name, driver, self.timeout_s)
             self._channels.append(Channel(watch, link, 1 / rate_hz))
-        self._plan = Plan([channel.watch for channel in self._channels], sites)
+        super().__init__([channel.watch for channel in self._channels], sites)
         self._updating = False
 
     def _driver(self, endpoint: Endpoint, sites: int, base_mva: float) -> Driver:
@@ -92,36 +91,11 @@ class Fleet:
     async def __aexit__(self, *_: object) -> None:
         await asyncio.gather(*(channel.close() for channel in self._channels))
 
-    def send(
-        self,
-        time_s: float,
-        speeds: Values,
-        angles: Values,
-        level: float,
-        probe_pu: Values | None = None,
-        power_pu: Values | None = None,
-        reactive_pu: Values | None = None,
-        reactive_probe_pu: Values | None = None,
-    ) -> None:
-        """Command one frame, without waiting. A free network link has sent it on return.
+    def _offer(self, column: int, dialogue: Dialogue[None]) -> None:
+        self._channels[column].offer(dialogue)
 
-        Gains-mode converters take the time, the sites' signals, the level and their probes.
-        Power-mode converters take only `power_pu` and `reactive_pu`, which include any probe.
-        """
-        frame = self._plan.frame(
-            time_s, speeds, angles, level, probe_pu, power_pu, reactive_pu, reactive_probe_pu
-        )
-        for column, channel in enumerate(self._channels):
-            channel.offer(channel.watch.driver.command(frame, column))
-
-    def poll(self) -> None:
-        """In place of `send`: keep `health` fresh, commanding nothing."""
-        for channel in self._channels:
-            channel.offer(channel.watch.driver.poll())
-
-    def health(self) -> list[Health]:
-        now_s = monotonic()
-        return [channel.watch.health(now_s, self._plan.sequence) for channel in self._channels]
+    def _clock_s(self) -> float:
+        return monotonic()
 
     async def update_gains(
         self,
@@ -139,7 +113,7 @@ class Fleet:
         """
         if self._updating:
             return Outcome(False, "Another update is under way.")
-        update = self._plan.propose(k1, kd, k2, activate_s, ramp_s)
+        update = self._propose(k1, kd, k2, activate_s, ramp_s)
         if isinstance(update, Outcome):
             return update
         self._updating = True
@@ -149,7 +123,7 @@ class Fleet:
             )
         finally:
             self._updating = False
-        return self._plan.decide(update, [failure for failure in failures if failure])
+        return self._decide(update, [failure for failure in failures if failure])
 
     async def _prepare(self, column: int, dialogue: Dialogue[None]) -> str | None:
         channel = self._channels[column]

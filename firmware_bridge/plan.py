@@ -6,6 +6,7 @@ some converters and miss others.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from firmware_bridge._native import lib
 from firmware_bridge.drivers.base import Frame
 from firmware_bridge.drivers.module import GainsDriver, PowerDriver
 from firmware_bridge.errors import SetupError
-from firmware_bridge.health import Watch
+from firmware_bridge.health import Health, Watch
 from firmware_bridge.modbus import Dialogue
 from firmware_bridge.registers import microseconds
 
@@ -83,14 +84,15 @@ class Update(NamedTuple):
     dialogues: dict[int, Dialogue[None]]  # by the converter's column
 
 
-class Plan:
-    """Which gains the fleet runs, and from when."""
+class BaseFleet(ABC):
+    """Builds each frame, and keeps track of which gains the fleet runs and from when."""
 
     def __init__(self, watches: Sequence[Watch], sites: int) -> None:
         names = [watch.name for watch in watches]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise SetupError(f"more than one converter is named {repeated[0]}")
-        self.sequence = 0
+        self._watches = watches
+        self._sequence = 0
         self._shape = len(watches), sites
         self._drivers = {
             column: watch.driver
@@ -102,34 +104,48 @@ class Plan:
         self._last_offered = 0
         self._time_us = self._settled_us = -math.inf
 
-    def frame(
+    @abstractmethod
+    def _offer(self, column: int, dialogue: Dialogue[None]) -> None:
+        """Hold a dialogue with one converter, or drop it, without waiting."""
+
+    @abstractmethod
+    def _clock_s(self) -> float: ...
+
+    def health(self) -> list[Health]:
+        now_s = self._clock_s()
+        return [watch.health(now_s, self._sequence) for watch in self._watches]
+
+    def poll(self) -> None:
+        """In place of `send`: keep `health` fresh, commanding nothing."""
+        for column, watch in enumerate(self._watches):
+            self._offer(column, watch.driver.poll())
+
+    def send(
         self,
         time_s: float,
         speeds: Values,
         angles: Values,
         level: float,
-        probe_pu: Values | None,
-        power_pu: Values | None,
-        reactive_pu: Values | None,
-        reactive_probe_pu: Values | None,
-    ) -> Frame:
+        probe_pu: Values | None = None,
+        power_pu: Values | None = None,
+        reactive_pu: Values | None = None,
+        reactive_probe_pu: Values | None = None,
+    ) -> None:
+        """Command one frame, without waiting. A free network link has sent it on return.
+
+        Gains-mode converters take the time, the sites' signals, the level and their probes.
+        Power-mode converters take only `power_pu` and `reactive_pu`, which include any probe.
+        """
         self._time_us = time_us = microseconds(time_s)
         signals = b""
         if self._drivers:
             self._signals[:, 0] = speeds
             self._signals[:, 1] = angles
             signals = self._signals.tobytes()
-        copy = self._copy
-        return Frame(
-            time_us,
-            level,
-            self.sequence,
-            signals,
-            copy(probe_pu),
-            copy(reactive_probe_pu),
-            copy(power_pu),
-            copy(reactive_pu),
-        )
+        own = map(self._copy, (probe_pu, reactive_probe_pu, power_pu, reactive_pu))
+        frame = Frame(time_us, level, self._sequence, signals, *own)
+        for column, watch in enumerate(self._watches):
+            self._offer(column, watch.driver.command(frame, column))
 
     def _copy(self, values: Values | None) -> list[float]:
         """A frame may wait for its link, while the caller reuses its arrays."""
@@ -139,7 +155,7 @@ class Plan:
             raise ValueError(f"{len(values)} values for {len(self._zeros)} converters")
         return values.tolist() if isinstance(values, np.ndarray) else list(values)
 
-    def propose(
+    def _propose(
         self, k1: ArrayLike, kd: ArrayLike, k2: ArrayLike | None, activate_s: float, ramp_s: float
     ) -> Update | Outcome:
         """The dialogues that prepare an update, or the reason not to try."""
@@ -157,21 +173,21 @@ class Plan:
 
         # An abandoned update may still be armed somewhere, so its number is not used again.
         sequence = self._last_offered % _LAST_SEQUENCE + 1
-        if sequence == self.sequence:
+        if sequence == self._sequence:
             sequence = sequence % _LAST_SEQUENCE + 1
         self._last_offered = sequence
         timing_us = microseconds(activate_s), microseconds(ramp_s)
         dialogues = {
-            column: driver.prepare(rows[column].tobytes(), sequence, self.sequence, *timing_us)
+            column: driver.prepare(rows[column].tobytes(), sequence, self._sequence, *timing_us)
             for column, driver in self._drivers.items()
         }
         return Update(sequence, *timing_us, dialogues)
 
-    def decide(self, update: Update, failures: Sequence[str]) -> Outcome:
+    def _decide(self, update: Update, failures: Sequence[str]) -> Outcome:
         if failures:
             return Outcome(False, " ".join(failures))
         if self._time_us >= update.instant_us:
             return Outcome(False, "The instant passed before every converter had confirmed.")
-        self.sequence = update.sequence
+        self._sequence = update.sequence
         self._settled_us = update.instant_us + update.ramp_us
         return Outcome(True)

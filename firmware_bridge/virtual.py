@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from firmware_bridge.errors import LinkError
-from firmware_bridge.health import Health, Watch
+from firmware_bridge.health import Watch
 from firmware_bridge.modbus import Dialogue, converse
 from firmware_bridge.plan import (
+    BaseFleet,
     Endpoint,
     Outcome,
-    Plan,
-    Values,
     module_driver,
     naming,
     stale_timeout_s,
@@ -44,7 +43,7 @@ class VirtualLink:
         raise LinkError("did not answer")
 
 
-class VirtualFleet:
+class VirtualFleet(BaseFleet):
     """The methods of `Fleet`, all synchronous, and `tick` for a clock. It can be copied.
 
     `converters[name]` and `links[name]` are there to be rebooted and cut.
@@ -70,30 +69,16 @@ class VirtualFleet:
             converter = self.converters[endpoint.name] = SoftwareConverter(own)
             link = self.links[endpoint.name] = VirtualLink(converter)
             self._members.append((Watch(endpoint.name, driver, self.timeout_s), link))
-        self._plan = Plan([watch for watch, _ in self._members], sites)
+        super().__init__([watch for watch, _ in self._members], sites)
         self.poll()
 
-    def send(
-        self,
-        time_s: float,
-        speeds: Values,
-        angles: Values,
-        level: float,
-        probe_pu: Values | None = None,
-        power_pu: Values | None = None,
-        reactive_pu: Values | None = None,
-        reactive_probe_pu: Values | None = None,
-    ) -> None:
-        frame = self._plan.frame(
-            time_s, speeds, angles, level, probe_pu, power_pu, reactive_pu, reactive_probe_pu
-        )
-        for column, (watch, link) in enumerate(self._members):
-            if not self._run(watch, link, watch.driver.command(frame, column)):
-                watch.dropped += 1
+    def _offer(self, column: int, dialogue: Dialogue[None]) -> None:
+        watch, link = self._members[column]
+        if not self._run(watch, link, dialogue):
+            watch.dropped += 1
 
-    def poll(self) -> None:
-        for watch, link in self._members:
-            self._run(watch, link, watch.driver.poll())
+    def _clock_s(self) -> float:
+        return self._now_s
 
     def tick(self, elapsed_s: float) -> tuple[list[float], list[float]]:
         """Advance every converter. Returns their active and their reactive outputs, in pu."""
@@ -105,9 +90,6 @@ class VirtualFleet:
             reactive_pu.append(converter.reactive_pu)
         return power_pu, reactive_pu
 
-    def health(self) -> list[Health]:
-        return [watch.health(self._now_s, self._plan.sequence) for watch, _ in self._members]
-
     def update_gains(
         self,
         k1: ArrayLike,
@@ -117,7 +99,7 @@ class VirtualFleet:
         activate_s: float,
         ramp_s: float = 0.0,
     ) -> Outcome:
-        update = self._plan.propose(k1, kd, k2, activate_s, ramp_s)
+        update = self._propose(k1, kd, k2, activate_s, ramp_s)
         if isinstance(update, Outcome):
             return update
         failures = []
@@ -125,7 +107,7 @@ class VirtualFleet:
             watch, link = self._members[column]
             if not self._run(watch, link, dialogue):
                 failures.append(str(watch.error))
-        return self._plan.decide(update, failures)
+        return self._decide(update, failures)
 
     def _run(self, watch: Watch, link: VirtualLink, dialogue: Dialogue[None]) -> bool:
         try:
