@@ -7,10 +7,10 @@ import numpy as np
 from hil.arrays import Complexes, Floats
 from hil.design.outcome import Goal, Reach
 from hil.identify.ensemble import Candidate, Ensemble
-from hil.identify.model import Spectrum, lyapunov, stack
+from hil.identify.model import Spectrum, lyapunov
 
 LEAST_CERTAINTY = 2.0
-"""A converter's hold on a mode counts if it is this many times its own spread."""
+"""A converter's hold on a mode counts if it is this many standard errors from 0."""
 
 AMBIENT_SHARE = 0.4
 """The rms share of its rating that a converter may spend on ambient swings."""
@@ -47,23 +47,14 @@ class Grip:
 
 def grips(ensemble: Ensemble, ratings: Floats) -> list[Grip]:
     """One for each open-loop mode. A rating of 0 marks a channel that is not to be used."""
-    model, drawn = ensemble.nominal, stack(ensemble.draws(8, seed=3))
-    nominal, spread = Spectrum.of(model), Spectrum.of(drawn)
-    # Forgetting keeps the variance finite if the fit is slightly unstable.
-    fading = min(1.0, 0.998 / np.abs(nominal.multipliers).max())
-    variance = lyapunov(fading * model.a, model.state_noise @ model.state_noise.T)[0]
-    inputs = spread.coordinates @ drawn.b
-    each = np.arange(len(inputs))
+    model = ensemble.nominal
+    spectrum = Spectrum.of(model)
+    variance = lyapunov(model.fading * model.a, model.state_noise @ model.state_noise.T)[0]
+    modes = ensemble.candidates()
     found = []
-    for mode in ensemble.candidates():
-        place = np.abs(nominal.poles - mode.pole).argmin()
-        coordinate, shape = nominal.coordinates[place], nominal.shapes[:, place]
-        size = np.sqrt((coordinate @ variance @ coordinate.conj()).real)
-        # Residues, shape × input, do not depend on how each model scales its eigenvectors.
-        twins = np.abs(spread.poles - mode.pole).argmin(axis=1)
-        seen = spread.shapes[each, :, twins] @ shape.conj() / np.vdot(shape, shape)
-        residues = seen[:, None] * inputs[each, twins]
-        mean = np.abs(residues.mean(axis=0))
-        holds = np.where(mean > LEAST_CERTAINTY * residues.std(axis=0), mean, 0.0)
-        found.append(Grip(mode, coordinate / size, holds * ratings / size / model.step_s))
+    for mode, certainty in zip(modes, ensemble.input_certainty(modes), strict=True):
+        coordinate = spectrum.coordinates[np.abs(spectrum.poles - mode.pole).argmin()]
+        coordinate = coordinate / np.sqrt((coordinate @ variance @ coordinate.conj()).real)
+        holds = np.abs(coordinate @ model.b) * (certainty > LEAST_CERTAINTY)
+        found.append(Grip(mode, coordinate, holds * ratings / model.step_s))
     return found

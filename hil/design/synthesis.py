@@ -77,8 +77,7 @@ class _Cost:
         self._spared: Complexes = np.array([grip.mode.shape for grip in aims.spared]).T
         self._spared_poles = np.array([grip.mode.pole for grip in aims.spared])
         self._spared_floors = np.array([_floor(grip, self._aim) for grip in aims.spared])
-        # Models that start unstable are judged with their growth discounted.
-        self._fading = min(1.0, 0.998 / np.abs(np.linalg.eigvals(self._nominal.a)).max())
+        self._fading = self._nominal.fading
         covariance = ensemble.covariance + DISTRUST**2 * np.eye(len(ensemble.covariance))
         self._whitening = np.zeros((len(allowed), *covariance.shape))
         for channel, free in enumerate(allowed > 0):

@@ -34,6 +34,11 @@ class Model:
     state_noise: Floats
     output_noise: Floats
 
+    @property
+    def fading(self) -> float:
+        """A discount for each step that keeps sums finite even if the model is a little unstable."""
+        return min(1.0, 0.998 / float(np.abs(np.linalg.eigvals(self.a)).max()))
+
     def closed(self, gain: Floats) -> Floats:
         """The transition matrix in the loop u = gain · y."""
         return self.a + self.b @ gain @ self.c
