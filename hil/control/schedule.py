@@ -8,6 +8,7 @@ from hil.control.messages import Event, Finding, Verified
 from hil.control.settings import Setup
 from hil.design.law import Gains
 from hil.design.outcome import Design
+from hil.pmu.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Schedule(ABC):
         self.probing = False
         self.settled = False
         self.activity = "listening"
+
+    def observe(self, sample: Sample) -> None:  # noqa: B027
+        """Called with each sample that is sound at every site, for what History does not keep."""
 
     @abstractmethod
     def tick(self, time_s: float, commanding: bool, in_force: bool) -> list[Event]:

@@ -8,6 +8,20 @@ from pydantic import BaseModel, ConfigDict, Field
 from hil.design.outcome import Goal
 
 
+class PaperSettings(BaseModel):
+    """The [control.paper] table, which only method = "paper" reads."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    start_gains: float | tuple[tuple[float, ...], ...] = Field(
+        -10.0,
+        description="K1 to start from, in pu/pu: a row for each converter, or one number for the "
+        "i-th converter on the i-th site.",
+    )
+    change_percent: float = Field(10.0, gt=0, le=1000, description="The paper's α.")
+    window_s: float = Field(300.0, ge=120, le=1800, description="The length of each window.")
+
+
 class ControlSettings(BaseModel):
     """The [control] table of a rig file."""
 
@@ -33,6 +47,7 @@ class ControlSettings(BaseModel):
     max_extra_delay_s: float = Field(
         0.08, gt=0, le=0.5, description="Withdraw when the loop is this much slower than usual."
     )
+    paper: PaperSettings = PaperSettings()
 
 
 @dataclass(frozen=True)

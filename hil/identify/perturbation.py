@@ -10,12 +10,16 @@ no inverse. Here the state is x = [δ1 − δn, ... δn−1 − δn, ω1, ... ω
 K is K1, one row for each converter. To find the reactive inputs Ā3 as well, stack K2 under K1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hil.arrays import Floats
-from hil.errors import InputError
+from hil.errors import InputError, Refusal
+from hil.identify.single_lag import SingleLagEstimator
+
+SLICES = 20
+"""The error of an estimate is judged by leaving out each of this many parts of its windows."""
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,60 @@ def recover(
         damping=inputs @ gains - before[speeds, speeds],
         inputs=inputs,
         nominal_hz=nominal_hz,
+    )
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Two windows of the state x, a row a frame and NaN in gaps, before and after the change."""
+
+    before: Floats
+    after: Floats
+    gains: Floats
+    change: Floats
+    frames_per_s: float
+    nominal_hz: float
+
+    def model(self) -> SwingModel:
+        """Steps 1 to 4 of the paper. Raises Refusal if a window gives no state matrix."""
+        before, after = (self._state_matrix(window) for window in (self.before, self.after))
+        return recover(before, after, self.gains, self.change, self.nominal_hz)
+
+    def draws(self) -> list[SwingModel]:
+        """Models as far from `model` as its error, by the jackknife: one for each slice."""
+        whole = self.model()
+        return [
+            _further(whole, self._without(part).model(), np.sqrt(SLICES - 1))
+            for part in range(SLICES)
+        ]
+
+    def _without(self, part: int) -> "Experiment":
+        before, after = self.before.copy(), self.after.copy()
+        for window in (before, after):
+            np.array_split(window, SLICES)[part][:] = np.nan
+        return replace(self, before=before, after=after)
+
+    def _state_matrix(self, window: Floats) -> Floats:
+        rate = self.frames_per_s
+        estimator = SingleLagEstimator(window.shape[1], rate, window_s=len(window) / rate)
+        matrix = estimator.extend(window)
+        if matrix is None:
+            raise Refusal(f"a window gives no state matrix: {estimator.reason}")
+        return matrix
+
+
+def input_errors(model: SwingModel, draws: list[SwingModel]) -> Floats:
+    """The standard error of each column of B, as a share of its size. Noise alone gives about 1."""
+    squares = np.mean([(draw.inputs - model.inputs) ** 2 for draw in draws], axis=0)
+    return np.sqrt(squares.sum(axis=0) / (model.inputs**2).sum(axis=0))
+
+
+def _further(start: SwingModel, towards: SwingModel, factor: float) -> SwingModel:
+    return SwingModel(
+        start.synchronising + factor * (towards.synchronising - start.synchronising),
+        start.damping + factor * (towards.damping - start.damping),
+        start.inputs + factor * (towards.inputs - start.inputs),
+        start.nominal_hz,
     )
 
 

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hil.control.adaptation import ROUNDS
 from hil.control.messages import Event, State, Status
+from hil.control.paper import WINDOWS
 from hil.errors import InputError
 from hil.identify.mode import Mode
 from hil.plant import DivergedError, Modes
@@ -111,6 +112,8 @@ class Demo:
 def longest_s(rig: Rig) -> float:
     """Enough for one whole test after the plant's last event."""
     last_event_s = max((event.at_s for event in rig.plant.events), default=0) if rig.plant else 0
+    if rig.control.method == "paper":
+        return last_event_s + WINDOWS * rig.control.paper.window_s + 2 * _SPARE_S
     return last_event_s + rig.control.listen_s + ROUNDS * rig.control.probe_round_s + _SPARE_S
 
 

@@ -1,0 +1,200 @@
+"""The paper's schedule: two windows around a change of gains, a design, and a check on the grid.
+
+    listening   no gains        the damping that all later gains are held against
+    first       K1              the paper's step 1
+    second      K1 + ΔK1        steps 2 and 3; then step 4 and modal LQR
+    verifying   the design
+    watching    the design, or no gains if it was refused
+
+Each stage but the last is one window long, counted while its gains act in full. The paper has
+only `first` and `second`. The others are there so that no gain stays which is measured to harm.
+"""
+
+from dataclasses import replace
+from math import inf
+from typing import Literal
+
+from hil.control.experiment import Recover, Window, trial_gains
+from hil.control.history import History
+from hil.control.jobs import Watch
+from hil.control.messages import Event, Finding, Verified
+from hil.control.schedule import Job, Schedule
+from hil.control.settings import Setup
+from hil.design.law import Gains
+from hil.design.recipe import as_gains
+from hil.identify.change import Baseline
+from hil.identify.mode import Mode
+from hil.pmu.sample import Sample
+
+Stage = Literal["listening", "first", "second", "verifying", "watching"]
+
+WINDOWS = 4
+"""From the start to verified gains."""
+WATCH_EVERY_S = 20.0
+METER_EVERY_S = 60.0
+SETTLE_S = 10.0
+"""Data this soon after a change of the grid is dropped with the stale data."""
+RAMP_S = 5.0
+WITHDRAWAL_S = 1.0
+
+_ACTIVITIES: dict[Stage, str] = {
+    "listening": "listening, with no gains",
+    "first": "identifying: the first window, under the starting gains",
+    "second": "identifying: the second window, under the changed gains",
+    "verifying": "verifying new gains",
+    "watching": "watching",
+}
+
+
+class PaperRecipe(Schedule):
+    def __init__(self, setup: Setup, offered: Verified | None) -> None:
+        super().__init__(setup)
+        self._start, self._change = trial_gains(setup)
+        self._offered = offered
+        self._baseline: Baseline | None = offered.baseline if offered else None
+        self._open_modes: list[Mode] = []
+        self._first_window = Window(setup)
+        self._since_s = self._watch_at_s = inf
+        self._closing = False
+        self._enter("listening", self.no_gains)
+
+    def observe(self, sample: Sample) -> None:
+        if self._acting and not self._window.full:
+            self._window.add(sample)
+
+    def tick(self, time_s: float, commanding: bool, in_force: bool) -> list[Event]:
+        if self._since_s == inf:
+            self._since_s, self._watch_at_s = time_s, time_s + self.setup.control.listen_s
+        self._acting = (in_force or self.wanted is self.no_gains) and time_s >= self._since_s
+        self._unbroken_s = self._unbroken_s + self.setup.step_s if self._acting else 0.0
+        return []
+
+    def job(self, number: int, time_s: float, history: History) -> Job | None:
+        self._closing = self._window.full and self._stage != "watching"
+        if self._closing and self._stage == "second":
+            return Recover(number, self.setup, self._first_window, self._window)
+        window_s = self.setup.control.paper.window_s
+        # The meter must see one loop alone, so it waits for an unbroken stretch.
+        self._closing &= self._unbroken_s >= window_s / 2
+        if time_s < self._watch_at_s and not self._closing:
+            return None
+        self._watch_at_s = time_s + WATCH_EVERY_S
+        metering = self._closing or self._unbroken_s >= self._metered_s + METER_EVERY_S
+        if metering or self._unbroken_s < self._metered_s:
+            self._metered_s = self._unbroken_s
+        record = history.since(max(self._since_s, time_s - window_s))
+        baseline = self._baseline and _operating_point(self._baseline)
+        return Watch(number, self.setup.sites, record, baseline, self._unbroken_s, metering)
+
+    def digest(self, finding: Finding, time_s: float) -> list[Event]:
+        if finding.change:
+            return self._start_afresh(finding.change, time_s)
+        self._baseline = self._baseline or finding.baseline
+        if harm := self._clear_harm(finding.modes or []):
+            return self._give_up(f"rolled back: {harm}", time_s)
+        if not self._closing:
+            return []
+        if self._stage == "listening":
+            return self._after_listening(finding.modes or [], time_s)
+        if self._stage == "first":
+            return self._change_gains(time_s)
+        if self._stage == "second":
+            return self._after_design(finding, time_s)
+        return self._after_verifying(finding.modes or [], time_s)
+
+    def _enter(self, stage: Stage, wanted: Gains, ramp_s: float = RAMP_S) -> None:
+        self._stage, self.wanted, self.ramp_s = stage, wanted, ramp_s
+        self.settled, self.activity = stage == "watching", _ACTIVITIES[stage]
+        self._window = Window(self.setup)
+        self._acting = False
+        self._unbroken_s = self._metered_s = 0.0
+
+    def _clear_harm(self, modes: list[Mode]) -> str | None:
+        """The meter is read often, so between windows only intervals that do not meet count."""
+        if self.wanted is self.no_gains or not modes:
+            return None
+        now, before = min(modes, key=lambda mode: mode.damping_interval[1]), self._open_modes
+        if now.damping_interval[1] >= min(mode.damping_interval[0] for mode in before):
+            return None
+        return f"{_told(now)}, and with no gains {_told(_least(before))}"
+
+    def _after_listening(self, modes: list[Mode], time_s: float) -> list[Event]:
+        self._open_modes, offered, self._offered = modes, self._offered, None
+        if not modes:
+            return self._give_up("refused: no mode shows, so harm could not be seen", time_s)
+        if min(mode.damping_interval[0] for mode in modes) >= self.setup.control.target_damping:
+            return self._rest("the grid is damped well enough by itself", time_s)
+        if offered:
+            self.adopt(offered.design)
+            self._enter("verifying", self.wanted)
+            return [Event(time_s, "design", "the gains of the last run fit fresh data")]
+        self._enter("first", as_gains(self._start, len(self.setup.converters)))
+        return [Event(time_s, "probe", f"the starting gains are due: {_told(_least(modes))}")]
+
+    def _change_gains(self, time_s: float) -> list[Event]:
+        self._first_window = self._window
+        changed = as_gains(self._start + self._change, len(self.setup.converters))
+        self._enter("second", changed, ramp_s=0.0)
+        percent = self.setup.control.paper.change_percent
+        return [Event(time_s, "probe", f"one gain in each row changes by {percent:g} %")]
+
+    def _after_design(self, finding: Finding, time_s: float) -> list[Event]:
+        if finding.design is None:
+            return self._give_up(f"refused: {finding.refusal}", time_s)
+        self.adopt(finding.design)
+        self._enter("verifying", self.wanted)
+        promise = finding.design.shortfall or "every mode should reach the target"
+        return [Event(time_s, "design", f"new gains from modal LQR; {promise}")]
+
+    def _after_verifying(self, modes: list[Mode], time_s: float) -> list[Event]:
+        if not modes:
+            return self._give_up("rolled back: no mode shows, so nothing is verified", time_s)
+        now, before, goal = _least(modes), _least(self._open_modes), self.setup.goal
+        measured = f"{_told(now)}, and with no gains {_told(before)}"
+        if now.damping_ratio < before.damping_ratio:
+            return self._give_up(f"rolled back: {measured}", time_s)
+        assert self.design and self._baseline
+        short = now.damping_ratio < goal.target_damping
+        shortfall = self.design.shortfall or (f"measured, {_told(now)}" if short else None)
+        self.design = replace(self.design, shortfall=shortfall)
+        self.verified = Verified(goal.sites, goal.converters, self.design, self._baseline)
+        return self._rest(
+            f"{'kept, under the target' if short else 'verified'}: {measured}", time_s
+        )
+
+    def _start_afresh(self, change: str, time_s: float) -> list[Event]:
+        self._since_s = time_s + SETTLE_S
+        self._watch_at_s = self._since_s + WATCH_EVERY_S
+        self._baseline = self._offered = self.verified = None
+        if self.setup.control.adapt or not (self.design and self.settled):
+            self.adopt(None)
+            self._enter("listening", self.no_gains)
+        return [Event(time_s, "change", f"{change}; older data is dropped")]
+
+    def _give_up(self, outcome: str, time_s: float) -> list[Event]:
+        self.adopt(None)
+        self._rest(outcome, time_s)
+        self.ramp_s = WITHDRAWAL_S
+        return [Event(time_s, "alarm", outcome)]
+
+    def _rest(self, outcome: str, time_s: float) -> list[Event]:
+        self._enter("watching", self.wanted)
+        self.activity += f"; {outcome}"
+        return [Event(time_s, "verify", outcome)]
+
+
+def _operating_point(baseline: Baseline) -> Baseline:
+    """A baseline from the default method also has poles, which belong to one loop only."""
+    return replace(baseline, poles=baseline.poles[:0])
+
+
+def _least(modes: list[Mode]) -> Mode:
+    return min(modes, key=lambda mode: mode.damping_ratio)
+
+
+def _told(mode: Mode) -> str:
+    low, high = mode.damping_interval
+    return (
+        f"the {mode.frequency_hz:.2f} Hz mode has {mode.damping_ratio:.1%} "
+        f"({low:.1%} to {high:.1%})"
+    )

@@ -1,0 +1,180 @@
+"""The paper's design on a recovered swing model, and the checks that it must pass before it runs.
+
+The paper's loop has no filter and no delay. The loop that runs has both, and the recipe measures
+neither. So the gain is designed as written, and then tried with the law's filter, over a range of
+delays, on models as far from the estimate as its error.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag, expm
+
+from hil.arrays import Complexes, Floats
+from hil.design.law import Gains, StateSpace, centred, signal_filter
+from hil.design.mlqr import damping_ratios, modal_lqr
+from hil.design.outcome import Design, Goal, Margins
+from hil.design.reach import AMBIENT_SHARE
+from hil.errors import Refusal
+from hil.identify.ensemble import LISTED_DAMPING
+from hil.identify.mode import Mode
+from hil.identify.model import BAND_HZ
+from hil.identify.perturbation import Experiment, SwingModel, input_errors
+
+INTER_AREA_HZ = (0.1, 1.0)
+"""The paper weighs the inter-area modes alone."""
+MOST_INPUT_ERROR = 1 / 3
+"""Each column of B must be three times its own standard error."""
+DELAYS_S = (0.0, 0.1, 0.2)
+
+_GAIN_FACTORS = np.geomspace(1, 10, 25)
+_MARGIN_DELAYS_S = np.linspace(0, 0.5, 26)
+
+
+def speed_gains(model: SwingModel, target: float, ratings_pu: Floats) -> Floats:
+    """K1 as the paper sets it, with K2 under it if the model has reactive inputs."""
+    return modal_lqr(
+        model.state_matrix(),
+        model.input_matrix(),
+        target,
+        band_hz=INTER_AREA_HZ,
+        input_weights=ratings_pu**-2.0,
+        fed_back=model.speeds,
+    ).speed_gains(model.speeds)
+
+
+def as_gains(on_speeds: Floats, converters: int) -> Gains:
+    """K1, and K2 if it stands under K1, as a law with no gain on angles."""
+    return Gains.from_matrix(np.hstack([on_speeds, np.zeros_like(on_speeds)]), converters)
+
+
+def checked_design(experiment: Experiment, goal: Goal) -> Design:
+    """The paper's gains with their evidence. Raises Refusal if the data cannot support them."""
+    model, draws = experiment.model(), experiment.draws()
+    _require_known_inputs(input_errors(model, draws), goal)
+    ratings_pu = np.resize(goal.limits_pu, len(goal.channels))
+    gain = centred(speed_gains(model, goal.target_damping, ratings_pu))
+    if not gain.any():
+        raise Refusal("its model shows no inter-area mode under the target that a converter moves")
+    step_s = 1 / experiment.frames_per_s
+    loop, *drawn = (FilteredLoop(each, gain, step_s) for each in (model, *draws))
+    _require_stable([loop, *drawn])
+    power_pu = np.nanstd(experiment.after[:, model.speeds] @ gain.T, axis=0)
+    if any(power_pu > AMBIENT_SHARE * ratings_pu):
+        raise Refusal("the gain would often saturate a converter")
+    modes = _modes(loop, drawn, goal.sites)
+    return Design(
+        gains=as_gains(gain, len(goal.converters)),
+        modes=modes,
+        margins=loop.margins(),
+        reach=[],
+        power_rms_pu=dict(zip(goal.converters, power_pu.tolist(), strict=False)),
+        loop_delay_s=None,
+        shortfall=_shortfall(modes, goal.target_damping),
+        model=loop.plant,
+    )
+
+
+class FilteredLoop:
+    """A swing model under u = gain · F(z) Δω, stepped once a frame."""
+
+    def __init__(self, model: SwingModel, gain: Floats, step_s: float) -> None:
+        self.plant = _filtered_plant(model, step_s)
+        self._feedback = gain @ self.plant.C[: gain.shape[1]]
+
+    def poles(self, delay_s: float = 0.0, factor: float = 1.0) -> Complexes:
+        """With the delay rounded to whole frames, and the gain `factor` times as large."""
+        a, b, step_s = self.plant.A, self.plant.B, self.plant.dt
+        order, in_transit = len(a), round(delay_s / step_s) * b.shape[1]
+        # The rows of `commands` give the newest command, then those on their way to the grid.
+        commands = block_diag(factor * self._feedback, np.eye(in_transit))
+        grid = np.eye(order, order + in_transit)
+        transition = np.vstack([a @ grid + b @ commands[in_transit:], commands[:in_transit]])
+        return _poles(np.linalg.eigvals(transition), step_s)
+
+    def stable(self, delay_s: float = 0.0, factor: float = 1.0) -> bool:
+        """Poles below the band are the system frequency's, which the law does not act on."""
+        poles = self.poles(delay_s, factor)
+        return bool((poles.real[np.abs(poles) > 2 * np.pi * BAND_HZ[0]] < 0).all())
+
+    def swings(self) -> tuple[Complexes, Complexes]:
+        """The poles with no delay, and each one's pattern in the speeds, as a column."""
+        multipliers, vectors = np.linalg.eig(self.plant.A + self.plant.B @ self._feedback)
+        return _poles(multipliers, self.plant.dt), np.vsplit(self.plant.C, 2)[0] @ vectors
+
+    def margins(self) -> Margins:
+        """From the paper's loop, which has no delay and so can lose none."""
+        factor = _last_stable(_GAIN_FACTORS, [self.stable(factor=f) for f in _GAIN_FACTORS])
+        delay_s = _last_stable(_MARGIN_DELAYS_S, [self.stable(d) for d in _MARGIN_DELAYS_S])
+        return Margins(factor, delay_s, 0.0)
+
+
+def _filtered_plant(model: SwingModel, step_s: float) -> StateSpace:
+    """From commands to the filtered [speeds, angles]. F is one filter, so it may come first."""
+    state, inputs = model.state_matrix(), model.input_matrix()
+    (order, channels), sites = inputs.shape, len(model.damping)
+    held = expm(np.block([[state, inputs], [np.zeros((channels, order + channels))]]) * step_s)
+    a, b = np.hsplit(held[:order], [order])
+    single, each = signal_filter(step_s), np.eye(channels)
+    transition = block_diag(a, np.kron(each, single.A))
+    transition[:order, order:] = b @ np.kron(each, single.C)
+    centre = centred(np.eye(sites))
+    signals = np.zeros((2 * sites, len(transition)))
+    signals[:sites, sites - 1 : order], signals[sites:, : sites - 1] = centre, centre[:, :-1]
+    entry = np.vstack([b * single.D[0, 0], np.kron(each, single.B)])
+    return StateSpace(step_s, transition, entry, signals, np.zeros((2 * sites, channels)))
+
+
+def _poles(multipliers: Complexes, step_s: float) -> Complexes:
+    return np.log(multipliers + 1e-12 + 0j) / step_s
+
+
+def _last_stable(values: Floats, stable: list[bool]) -> float:
+    return float(values[-1] if all(stable) else values[max(stable.index(False) - 1, 0)])
+
+
+def _require_known_inputs(errors: Floats, goal: Goal) -> None:
+    worst = int(errors.argmax())
+    if not errors[worst] <= MOST_INPUT_ERROR:
+        power = "power" if worst < len(goal.converters) else "reactive power"
+        raise Refusal(
+            f"the change of gains is lost in the noise: the effect of {goal.channels[worst]}'s "
+            f"{power} has a standard error of {errors[worst]:.0%} of its size, and at most "
+            f"{MOST_INPUT_ERROR:.0%} will do. It takes a larger change or longer windows"
+        )
+
+
+def _require_stable(loops: list[FilteredLoop]) -> None:
+    for delay_s in DELAYS_S:
+        if unstable := sum(not loop.stable(delay_s) for loop in loops):
+            raise Refusal(
+                f"with the law's filter and {delay_s * 1000:.0f} ms of delay, the loop is unstable "
+                f"on {unstable} of the {len(loops)} models that fit the data"
+            )
+
+
+def _modes(loop: FilteredLoop, drawn: list[FilteredLoop], sites: tuple[str, ...]) -> list[Mode]:
+    poles, shapes = loop.swings()
+    frequency_hz, damping = poles.imag / (2 * np.pi), damping_ratios(poles)
+    listed = (
+        (frequency_hz >= BAND_HZ[0]) & (frequency_hz <= BAND_HZ[1]) & (damping < LISTED_DAMPING)
+    )
+    others = np.array([each.poles() for each in drawn])
+    modes = []
+    for at in np.flatnonzero(listed):
+        twins = others[np.arange(len(others)), np.abs(others - poles[at]).argmin(axis=1)]
+        ratio, doubt = float(damping[at]), 2 * float(damping_ratios(twins).std())
+        swing = shapes[:, at] / shapes[np.abs(shapes[:, at]).argmax(), at]
+        shape = dict(zip(sites, swing.tolist(), strict=True))
+        modes.append(Mode(float(frequency_hz[at]), ratio, (ratio - doubt, ratio + doubt), shape))
+    return sorted(modes, key=lambda mode: mode.frequency_hz)
+
+
+def _shortfall(modes: list[Mode], target: float) -> str | None:
+    worst = min(modes, key=lambda mode: mode.damping_ratio, default=None)
+    if worst is None or worst.damping_ratio >= target:
+        return None
+    local = worst.frequency_hz > INTER_AREA_HZ[1]
+    why = "weighs inter-area modes only" if local else "does not allow for the law's filter"
+    return (
+        f"the {worst.frequency_hz:.2f} Hz mode should have only {worst.damping_ratio:.1%}: "
+        f"the paper's design {why}"
+    )
