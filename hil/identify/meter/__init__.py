@@ -6,6 +6,7 @@
     events       steps, spikes and faults, to be left out
     channels     which series are fitted, and many condensed to few
     lines        forced oscillations among the modes, tested against a `prediction` and taken out
+    repeats      a periodic probe that has no column, cancelled
     subspace     poles and their errors, from `windows` of past and future
     selection    which poles are modes, and their intervals
     spectrum     spectra, and the narrow lines above the modes

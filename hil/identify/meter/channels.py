@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal as filters
 
 from hil.arrays import Bools, Floats
-from hil.identify.meter.signals import Signal, unbroken
+from hil.identify.meter.signals import Signal, complete_rows, unbroken
 
 MOST_CHANNELS = 20
 ROWS_PER_CHANNEL = 75
@@ -46,7 +46,7 @@ def condense(signals: Floats) -> Floats:
 
     The signals are first scaled to unit size in that band.
     """
-    known = np.isfinite(signals).all(axis=1)
+    known = complete_rows(signals)
     centred = signals - signals[known].mean(axis=0)
     # At about 10 samples/s this passes 0.2 to 1.5 Hz.
     in_band = filters.lfilter(

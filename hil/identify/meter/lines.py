@@ -12,11 +12,12 @@ left. A forced oscillation is either
 Whatever the known inputs explain, such as a probe's own lines, is neither.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import optimize, signal
+from scipy import linalg, optimize, signal
 
 from hil.arrays import Complexes, Floats
 from hil.identify.meter.prediction import Prediction
@@ -29,11 +30,13 @@ MOST_LINES = 16
 FALSE_ALARM_PER_BIN = 1e-9
 LEAST_GAIN_OVER_NEIGHBOURS = 20.0
 LEAST_GAIN_OVER_COMB = 4.0
+LEAST_GAIN_ON_PROBE_LINE = 20.0
+PROBE_PROMINENCE = 3.0
 SURROUNDINGS_HZ = 0.15
 LEAST_LIKENESS = 0.12
 MOST_AMPLITUDE_SPREAD = 0.15
 ENVELOPE_S = 8.0
-EDGE_S = 2.0
+EDGE_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Line:
         terms = np.column_stack(waves).view(np.float64)
         changes = np.diff(values[self.rows])
         known = np.isfinite(changes)
-        return terms, np.linalg.lstsq(np.diff(terms, axis=0)[known], changes[known])[0]
+        return terms, linalg.lstsq(np.diff(terms, axis=0)[known], changes[known])[0]
 
 
 def find_lines(step_s: float, signals: Floats, inputs: Floats | None = None) -> list[Line]:
@@ -86,19 +89,22 @@ def find_lines(step_s: float, signals: Floats, inputs: Floats | None = None) -> 
     edges = np.linspace(0, len(signals), parts + 1).astype(int).tolist()
     lines = []
     for start, stop in pairwise(edges):
-        rest = signals[start:stop]
+        rest, causes = signals[start:stop], inputs[start:stop]
         for _ in range(MOST_LINES):
-            line = _strongest_line(step_s, rest, inputs[start:stop])
+            line = _strongest_line(step_s, rest, causes)
             if line is None:
                 break
-            rest = remove_lines(rest, [line])
+            rest, causes = remove_lines(rest, [line]), remove_lines(causes, [line])
             blurred = tuple(slice(rows.start + start, rows.stop + start) for rows in line.blurred)
             lines.append(replace(line, start=line.start + start, blurred=blurred))
     return lines
 
 
 def remove_lines(signals: Floats, lines: list[Line]) -> Floats:
-    """A copy of any signals on the same rows without the lines, with NaN where one switches."""
+    """A copy of any signals on the same rows without the lines, with NaN where one switches.
+
+    Pass the inputs through it too: their effect at a line's frequency goes with the line.
+    """
     rest = signals.copy()
     for line in lines:
         for rows in line.blurred:
@@ -132,34 +138,67 @@ def _candidates(prediction: Prediction) -> list[float]:
 def _steady_line(prediction: Prediction, near_hz: float) -> Line | None:
     """A sinusoid over all rows, or over one stretch of them if that explains clearly more."""
     count = len(prediction.weights)
+    needed = prediction.gain_by_chance(FALSE_ALARM_PER_BIN)
+    line, gain = _sinusoid(prediction, near_hz, slice(0, count), needed)
+    stretch = _strongest_stretch(prediction, near_hz)
     # The choice of a stretch is one more chance to fit noise.
-    trials = [(slice(0, count), FALSE_ALARM_PER_BIN)]
-    if stretch := _strongest_stretch(prediction, near_hz):
-        trials.append((stretch, FALSE_ALARM_PER_BIN * 1e-5))
-    best, best_gain = None, 0.0
-    for rows, false_alarm in trials:
-        needed = prediction.gain_by_chance(false_alarm)
-        frequency_hz, gain = _tune(prediction, near_hz, rows)
-        if gain < max(needed, 1.2 * best_gain):
-            continue
-        if gain > _gain_to_stand_alone(prediction, frequency_hz, rows, needed):
-            margin = round(EDGE_S / prediction.step_s)
-            switches = [row for row in (rows.start, rows.stop) if 0 < row < count]
-            blurred = tuple(slice(max(row - margin, 0), row + margin) for row in switches)
-            best = Line(frequency_hz, rows.start, prediction.carrier(frequency_hz)[rows], blurred)
-            best_gain = gain
-    return best
+    needed = max(prediction.gain_by_chance(FALSE_ALARM_PER_BIN * 1e-5), 1.2 * gain)
+    if stretch is None or not _is_promising(prediction, near_hz, stretch, needed):
+        return line
+    margin = round(EDGE_S / prediction.step_s)
+    switches = [row for row in (stretch.start, stretch.stop) if 0 < row < count]
+    blurred = tuple(slice(max(row - margin, 0), row + margin) for row in switches)
+    passing, _ = _sinusoid(prediction.without(blurred), near_hz, stretch, needed)
+    return replace(passing, blurred=blurred) if passing else line
+
+
+def _sinusoid(
+    prediction: Prediction, near_hz: float, rows: slice, needed: float
+) -> tuple[Line | None, float]:
+    """The line over exactly these rows and its gain, or None and 0."""
+    frequency_hz, gain = _tune(prediction, near_hz, rows)
+    if gain < needed or gain < _gain_to_stand_alone(prediction, frequency_hz, rows, needed):
+        return None, 0.0
+    return Line(frequency_hz, rows.start, prediction.carrier(frequency_hz)[rows]), gain
 
 
 def _tune(prediction: Prediction, near_hz: float, rows: slice) -> tuple[float, float]:
-    """The frequency within half a bin that has the most gain, and that gain."""
-    bin_hz = 1 / ((rows.stop - rows.start) * prediction.step_s)
+    """The frequency within half a bin that has the most gain, and that gain.
+
+    A strong line's gain is a needle that a search would miss, but its own spectrum points to it.
+    """
+    length = rows.stop - rows.start
+    bin_hz = 1 / (length * prediction.step_s)
+    wave = (prediction.imitation(near_hz) * prediction.weights)[rows] * np.hanning(length)
+    turns = -2j * np.pi * np.arange(length) / length
+
+    def gain(offset: float) -> float:
+        return prediction.gain(near_hz + offset * bin_hz, rows)
+
+    offset, best = _peak(gain, 0.0, 0.5)
+    pointed, _ = _peak(lambda offset: abs(wave @ np.exp(offset * turns)), 0.0, 0.5, 1e-4)
+    if gain(pointed) > best:
+        offset, best = _peak(gain, pointed, 0.02, 1e-5)
+    return near_hz + offset * bin_hz, best
+
+
+def _peak(
+    score: Callable[[float], float], centre: float, reach: float, tolerance: float = 0.02
+) -> tuple[float, float]:
     best = optimize.minimize_scalar(
-        lambda offset: -prediction.gain(near_hz + offset * bin_hz, rows),
-        bounds=(-0.5, 0.5),
-        options={"xatol": 0.003},
+        lambda place: -score(place),
+        bounds=(centre - reach, centre + reach),
+        options={"xatol": tolerance},
     )
-    return float(near_hz + best.x * bin_hz), float(-best.fun)
+    return float(best.x), float(-best.fun)
+
+
+def _is_promising(prediction: Prediction, near_hz: float, rows: slice, needed: float) -> bool:
+    """A quick look at a stretch: some gain, or a wave that is next to pure."""
+    weights = prediction.weights[rows]
+    size = np.abs(prediction.imitation(near_hz))[rows][weights > 0] / weights[weights > 0]
+    pure = size.std() < MOST_AMPLITUDE_SPREAD * size.mean()
+    return pure or prediction.gain(near_hz, rows) > needed / 3
 
 
 def _gain_to_stand_alone(
@@ -168,11 +207,13 @@ def _gain_to_stand_alone(
     in_pattern, in_any = prediction.gains_around(frequency_hz, rows)
     reach = max(5, round(SURROUNDINGS_HZ * len(in_any) * prediction.step_s))
     neighbours, surroundings = np.r_[-4:0, 1:5], np.r_[-reach:0, 1 : reach + 1]
+    on_probe_line = prediction.input_prominence(frequency_hz, SURROUNDINGS_HZ) > PROBE_PROMINENCE
     return max(
         # A lightly damped mode that the regression has not quite captured lifts the next bins.
         LEAST_GAIN_OVER_NEIGHBOURS * in_pattern[neighbours].mean(),
         # What is left of a multisine probe stands out at every one of its lines.
         LEAST_GAIN_OVER_COMB * np.quantile(in_any[surroundings], 0.98),
+        LEAST_GAIN_ON_PROBE_LINE * np.quantile(in_any, 0.995) * on_probe_line,
         needed_if_white * np.median(in_pattern[surroundings]) / np.log(4),
     )
 

@@ -1,12 +1,12 @@
 """The signals regressed on their own past, and what one more sinusoid would add to that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, linalg, special
 
 from hil.arrays import Complexes, Floats
-from hil.identify.meter.signals import calm_weights, unbroken
+from hil.identify.meter.signals import calm_weights, complete_rows, unbroken
 
 TERMS = 96
 # Noise added to the signals, as a share of a typical step. A noiseless simulation is predictable
@@ -19,6 +19,7 @@ class Prediction:
     """A weighted regression on the inputs and on the past. Unusable rows have weight 0."""
 
     step_s: float
+    inputs: Floats
     weights: Floats
     regressors: Floats
     """Orthonormal columns: the first `exogenous` span the inputs, the rest the signals' past."""
@@ -30,7 +31,7 @@ class Prediction:
     def fit(cls, step_s: float, signals: Floats, inputs: Floats) -> "Prediction | None":
         """None if there are too few rows."""
         size = signals.shape[1]
-        known = np.isfinite(signals).all(axis=1) & np.isfinite(inputs).all(axis=1)
+        known = complete_rows(signals, inputs)
         lags = int(np.clip(min(TERMS, known.sum() // 15) // size, 3, 24))
         input_lags = lags + 4
         usable = np.zeros(len(signals), dtype=bool)
@@ -42,13 +43,25 @@ class Prediction:
         outputs = np.nan_to_num(signals - signals[known].mean(axis=0))
         typical = np.median(np.abs(np.diff(signals[usable], axis=0)), axis=0)
         outputs += DITHER * typical * np.random.default_rng(0).normal(size=outputs.shape)
+        inputs = np.nan_to_num(inputs)
         columns = np.hstack(
             [np.ones((len(signals), 1))]
-            + [np.roll(np.nan_to_num(inputs), lag, axis=0) for lag in range(input_lags + 1)]
+            + [np.roll(inputs, lag, axis=0) for lag in range(input_lags + 1)]
             + [np.roll(outputs, lag, axis=0) for lag in range(lags, -1, -1)]
         )
         basis = _orthonormal(columns * weights[:, None])
-        return cls(step_s, weights, basis[:, :-size].copy(), exogenous, basis[:, -size:].copy())
+        return cls(
+            step_s, inputs, weights, basis[:, :-size].copy(), exogenous, basis[:, -size:].copy()
+        )
+
+    def without(self, gaps: tuple[slice, ...]) -> "Prediction":
+        """The same regression with these rows left out."""
+        kept = np.ones(len(self.weights))
+        for rows in gaps:
+            kept[rows] = 0
+        basis = _orthonormal(np.hstack([self.regressors, self.errors]) * kept[:, None])
+        regressors, errors = np.hsplit(basis, [self.regressors.shape[1]])
+        return replace(self, weights=self.weights * kept, regressors=regressors, errors=errors)
 
     @property
     def freedom(self) -> int:
@@ -100,6 +113,12 @@ class Prediction:
         around = scale * fft.fft(left * turned[:, None], axis=0)
         along = np.abs(around @ pattern.conj() / np.linalg.norm(pattern)) ** 2
         return along, np.sum(np.abs(around) ** 2 - 2, axis=1)
+
+    def input_prominence(self, frequency_hz: float, reach_hz: float) -> float:
+        """The most that any input's power at this frequency is above its mean within reach."""
+        power = np.abs(fft.fft(self.inputs.T * self.carrier(-frequency_hz))) ** 2
+        near = np.abs(fft.fftfreq(len(self.inputs), self.step_s)) < reach_hz
+        return float(np.max(power[:, 0] / (power[:, near].mean(axis=1) + 1e-300), initial=0))
 
     def imitation(self, frequency_hz: float) -> Complexes:
         """The weighted mix of the signals' past that is most like a sinusoid, turned to 0 Hz."""

@@ -13,11 +13,13 @@ from hil.identify.meter.channels import choose_channels, condense
 from hil.identify.meter.events import find_events
 from hil.identify.meter.forced import harmonic_notes, name_forced
 from hil.identify.meter.lines import Line, find_lines, remove_lines
+from hil.identify.meter.repeats import cancel_period, find_period
 from hil.identify.meter.selection import damping_margin, true_modes
 from hil.identify.meter.signals import (
     QUANTITIES,
     SPEED_UNITS,
     Signal,
+    complete_rows,
     measured_signals,
     probe_signals,
     runs,
@@ -68,11 +70,12 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
 
     events = find_events(slow_step_s, slow)
     chosen, notes = choose_channels(signals, np.isfinite(slow) & ~events)
-    disturbed = events[:, chosen].any(axis=1)
+    disturbed = np.logical_or.reduce(events[:, chosen], axis=1)
     notes += _event_notes(slow_step_s, disturbed)
     events[disturbed] = True
     slow[events] = np.nan
-    poles, lines = _poles_and_lines(slow_step_s, slow[:, chosen], inputs)
+    poles, lines, fit_notes = _fit(slow_step_s, slow[:, chosen], inputs)
+    notes += fit_notes
 
     leading = _leading(signals)
     swings = remove_lines(slow[:, leading], lines)
@@ -91,13 +94,19 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
     return ModeReading(modes, forced, plotted, notes + harmonic_notes(forced))
 
 
-def _poles_and_lines(
+def _fit(
     step_s: float, signals: Floats, inputs: Floats
-) -> tuple[list[Pole], list[Line]]:
-    _require_enough(step_s * np.isfinite(np.hstack([signals, inputs])).all(axis=1).sum())
-    channels = condense(signals)
+) -> tuple[list[Pole], list[Line], list[str]]:
+    _require_enough(step_s * complete_rows(signals, inputs).sum())
+    channels, notes = condense(signals), []
     lines = find_lines(step_s, channels, inputs)
-    channels = remove_lines(channels, lines)
+    channels, inputs = remove_lines(channels, lines), remove_lines(inputs, lines)
+    if not inputs.size and (period := find_period(step_s, channels)):
+        channels = cancel_period(channels, period)
+        notes.append(
+            f"An excitation that repeats every {period * step_s:.1f} s was cancelled. "
+            "If it is a probe, add it as a NAME.probe column for narrower intervals."
+        )
     windows = Windows(channels, inputs)
     if windows.freedom < 3 * windows.terms:
         raise InputError(
@@ -106,7 +115,7 @@ def _poles_and_lines(
         )
     poles = find_poles(step_s, windows, BAND_HZ)
     poles = true_modes(poles, lines, channels, step_s * windows.freedom)
-    return [pole for pole in poles if BAND_HZ[0] <= pole.frequency_hz <= BAND_HZ[1]], lines
+    return [pole for pole in poles if BAND_HZ[0] <= pole.frequency_hz <= BAND_HZ[1]], lines, notes
 
 
 def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signal]:

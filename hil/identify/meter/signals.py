@@ -87,6 +87,10 @@ def thin(values: Floats, factor: int) -> Floats:
     return np.convolve(padded, np.convolve(box, box), "valid")[::factor]
 
 
+def complete_rows(*tables: Floats) -> Bools:
+    return np.asarray(np.isfinite(np.hstack(tables)).all(axis=1))
+
+
 def unbroken(known: Bools, length: int) -> Bools:
     """Whether the `length` samples from each one on are all known."""
     missing = np.r_[0, np.cumsum(~known)]
@@ -100,7 +104,7 @@ def calm_weights(signals: Floats, memory: int) -> Floats:
     the grid is least linear, would be all that a fit sees.
     """
     energy = np.nan_to_num(np.diff(signals, axis=0, prepend=signals[:1]) ** 2)
-    known = np.isfinite(signals).all(axis=1)
+    known = complete_rows(signals)
     typical = np.quantile(energy[known], 0.75, axis=0)
     relative = (energy / np.where(typical > 0, typical, np.inf)).mean(axis=1)
     recent = np.convolve(relative, np.ones(memory))[: len(signals)]

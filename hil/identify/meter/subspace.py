@@ -75,7 +75,9 @@ def find_poles(step_s: float, windows: Windows, band_hz: tuple[float, float]) ->
     for k, root in enumerate(roots[chosen]):
         median = complex(np.median(twins[k].real), np.median(twins[k].imag))
         terms = (next_futures[k] - root * futures[k]) * pasts[k]
-        correlation = 1 / (np.linalg.norm(pasts[k]) * np.linalg.norm(futures[k]))
+        # Two poles that all but coincide are each ill-defined, however clear the pair is.
+        pair = np.argsort(np.abs(values - values[k]))[:2]
+        correlation = max(_least_correlation(pasts[of], futures[of]) for of in ([k], pair))
         pole = Pole(
             value=median,
             sampling_error=_sampling_error(windows, values[k], terms / (root * step_s)),
@@ -153,6 +155,12 @@ class _States:
 def _mix(rows: Floats, mixes: Complexes) -> Complexes:
     """rows @ mixes, without a complex copy of the rows."""
     return (rows @ np.ascontiguousarray(mixes).view(np.float64)).view(np.complex128)
+
+
+def _least_correlation(pasts: Complexes, futures: Complexes) -> float:
+    """The smallest canonical correlation of some poles' b and a, given that Σ a bᵀ = I."""
+    product = (futures @ futures.conj().T) @ (pasts.conj() @ pasts.T)
+    return float(np.abs(np.linalg.eigvals(product)).max() ** -0.5)
 
 
 def _twins(values: Complexes, others: Complexes) -> Complexes:

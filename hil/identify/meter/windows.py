@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.arrays import Bools, Complexes, Floats
-from hil.identify.meter.signals import calm_weights, runs, unbroken
+from hil.identify.meter.signals import calm_weights, complete_rows, runs, unbroken
 
 # Terms in the past, and as many in the future. More of them raise the level of chance.
 TERMS = 100
@@ -39,7 +39,7 @@ class Windows:
     """Every unbroken stretch of the signals that holds a past and a future."""
 
     def __init__(self, signals: Floats, inputs: Floats) -> None:
-        known = np.isfinite(signals).all(axis=1) & np.isfinite(inputs).all(axis=1)
+        known = complete_rows(signals, inputs)
         self._edges = _term_edges(signals.shape[1], known)
         self._sums = np.cumsum(np.nan_to_num(np.vstack([0 * signals[:1], signals])), axis=0)
         self._inputs = inputs

@@ -1,0 +1,57 @@
+"""A linear ring of swinging machines under random load, whose modes are known exactly."""
+
+import numpy as np
+from scipy import linalg, signal
+
+
+class Ring:
+    """δ'' + D δ' + K δ = load, with each load correlated over a second."""
+
+    def __init__(self, machines=4, damping_per_s=0.4, seed=0):
+        rng = np.random.default_rng(seed)
+        ties = np.roll(np.diag(rng.uniform(4, 6, machines) * machines), 1, axis=1)
+        ties += ties.T
+        stiffness = (np.diag(ties.sum(1)) - ties) / rng.uniform(1, 4, (machines, 1))
+        one, zero = np.eye(machines), np.zeros((machines, machines))
+        self.machines = machines
+        self.matrix = np.block(
+            [[zero, one, zero], [-stiffness, -damping_per_s * one, one], [zero, zero, -one]]
+        )
+        poles, vectors = np.linalg.eig(self.matrix)
+        order = [k for k in np.argsort(poles.imag) if poles[k].imag > 0.1]
+        self.frequencies_hz = poles[order].imag / (2 * np.pi)
+        self.damping_ratios = -poles[order].real / abs(poles[order])
+        self.shapes = vectors[:machines, order].T
+
+    def swing(self, seed, duration_s=600, rate=10, push=None):
+        """Angles and speeds in rad and rad/s. `push(time_s)` is power into the first machine."""
+        size, count = self.machines, round(duration_s * rate)
+        drive = np.zeros((count, size + 1))
+        drive[:, :size] = np.random.default_rng(seed).normal(0, 0.01 * rate**0.5, (count, size))
+        if push:
+            drive[:, size] = push(np.arange(count) / rate)
+        inlets = np.eye(3 * size)[:, [*range(2 * size, 3 * size), size]]
+        held = linalg.expm(
+            np.block([[self.matrix, inlets], [np.zeros((size + 1, 4 * size + 1))]]) / rate
+        )
+        poles, vectors = np.linalg.eig(held[: 3 * size, : 3 * size])
+        kicks = np.linalg.solve(vectors, held[: 3 * size, 3 * size :]) @ drive.T
+        modal = [
+            signal.lfilter([0, 1], [1, -pole], kick)
+            for pole, kick in zip(poles, kicks, strict=True)
+        ]
+        states = (vectors @ modal).real.T
+        return states[:, :size], states[:, size : 2 * size]
+
+    def record(self, seed, duration_s=600, rate=10, push=None, noise_rad=2e-5, offset_hz=0.03):
+        """The step and columns of PMUs on a 60 Hz grid that runs `offset_hz` fast."""
+        angles, speeds = self.swing(seed, duration_s, rate, push)
+        noise = np.random.default_rng([seed, 1]).normal(0, noise_rad, (2, *angles.shape))
+        turned = 2 * np.pi * offset_hz * np.arange(len(angles))[:, None] / rate
+        angles = np.angle(np.exp(1j * (angles + turned + noise[0])))
+        frequencies_hz = 60 + offset_hz + speeds / (2 * np.pi) + noise[1]
+        columns = {}
+        for site in range(self.machines):
+            columns[f"G{site + 1}.vang"] = angles[:, site].copy()
+            columns[f"G{site + 1}.freq"] = frequencies_hz[:, site].copy()
+        return 1 / rate, columns
