@@ -96,9 +96,9 @@ def lines(
                 "mode": "lines+markers" if markers else "lines",
                 "name": _label(line.name),
                 "x": _numbers(x, digits=9),
-                "y": _numbers(y),
+                "y": _numbers(y, digits=7),
                 "line": {"color": _colour(line.colour, number), "width": 1.5},
-                "hovertemplate": "%{y:.4g} at %{x:.5g}<extra>%{fullData.name}</extra>",
+                "hovertemplate": "%{y:.6~g} at %{x:.6~g}<extra>%{fullData.name}</extra>",
             }
         )
     layout = _axes(x_title, y_title) | _guides(levels, log_y)
@@ -203,7 +203,7 @@ def heatmap(
         "type": "heatmap",
         "z": [_numbers(row) for row in values],
         "text": [[_label(f"{row}, {column}") for column in columns] for row in rows],
-        "hovertemplate": "%{text}: %{z:.4g}<extra></extra>",
+        "hovertemplate": "%{text}: %{z:.4~g}<extra></extra>",
         "colorscale": _DIVERGING if signed else _SEQUENTIAL,
         "zmin": -limit if signed else 0,
         "zmax": limit,

@@ -32,7 +32,7 @@ def write_demo_report(
     seed: int,
     open_modes: Modes,
     closed_modes: Modes,
-    ring_down: RingDown,
+    ring_down: RingDown | None,
 ) -> None:
     """The demo is the journal's latest run. The modes are the plant's own."""
     with JournalReader(journal_path) as journal:
@@ -46,15 +46,15 @@ def write_demo_report(
         "Time probing": duration(story.signals.probing_s),
         "Grid time": duration(story.signals.recorded_s),
     }
-    overview = columns(
-        _mode_chart(story, open_modes, closed_modes), _ring_down_chart(ring_down, goal.sites)
-    )
-    truth = section(
-        "The emulated grid's own answer",
-        paragraph("The controller saw none of this: it had only PMU frames." + _fits(ring_down)),
-        columns(_truth_table(open_modes, closed_modes), _power_chart(ring_down, goal.converters)),
-    )
-    blocks = [_verdict(story, open_modes, closed_modes), figures(numbers), overview]
+    overview = [_mode_chart(story, open_modes, closed_modes)]
+    details = [_truth_table(open_modes, closed_modes)]
+    remark = "The controller saw none of this: it had only PMU frames."
+    if ring_down:
+        overview.append(_ring_down_chart(ring_down, goal.sites))
+        details.append(_power_chart(ring_down, goal.converters))
+        remark += _fits(ring_down)
+    truth = section("The emulated grid's own answer", paragraph(remark), columns(*details))
+    blocks = [_verdict(story, open_modes, closed_modes), figures(numbers), columns(*overview)]
     blocks += [story.modes(), truth, *evidence]
     subtitle = f"An emulated grid in virtual time, seed {seed}"
     write_report(path, f"Damping control on {run.rig_name}", subtitle, blocks)

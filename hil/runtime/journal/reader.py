@@ -88,7 +88,8 @@ class JournalReader:
         except InputError:
             raise
         except (ValueError, TypeError, IndexError, zlib.error, struct.error) as error:
-            raise InputError(f"{self.path} is damaged: {str(error).splitlines()[0]}") from None
+            cause = " ".join(str(error).split())[:120]
+            raise InputError(f"{self.path} is damaged, or from a newer version: {cause}") from None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ APPLICATION_ID = int.from_bytes(b"WADC")
 
 # A take is one input of the control loop with its outputs. A run counts them from 0.
 _TABLES = f"""
+PRAGMA auto_vacuum = FULL;
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE runs (

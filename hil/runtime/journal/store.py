@@ -84,7 +84,7 @@ class Store:
         return added.lastrowid
 
     def _rotate(self, database: sqlite3.Connection) -> None:
-        """Drop the oldest blocks until the pages in use fit. SQLite then uses theirs again."""
+        """Drop the oldest blocks until the pages in use fit. The commit gives theirs back."""
         database.execute(
             "DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?",
             (self._limit_bytes // _BYTES_PER_KEPT_EVENT,),

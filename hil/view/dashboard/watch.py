@@ -42,6 +42,8 @@ class Watch:
         """The controller is alive, but has no PMU data."""
         if self.snapshot and not self.snapshot.status.time_s:
             return "No PMU data has come yet."
-        if now_s - self._advanced_s > STALE_AFTER_S:
-            return f"No PMU data for {now_s - self._advanced_s:.0f} s: the modes are stale."
-        return None
+        if now_s - self._advanced_s <= STALE_AFTER_S:
+            return None
+        if self.snapshot and not self.snapshot.latency:
+            return "The run in virtual time has stopped. This is how it stands."
+        return f"No PMU data for {now_s - self._advanced_s:.0f} s: the modes are stale."
