@@ -17,10 +17,13 @@ def check(
         bool,
         typer.Option(
             "--pulse",
-            help="Command each converter for 12 s, with pulses of a tenth of its limit, to measure "
-            "its sign and response time.",
+            help="Pulse each converter for 10 to 60 s, to measure its sign and response time.",
         ),
     ] = False,
+    pulse_share: Annotated[
+        float,
+        typer.Option(metavar="SHARE", help="Size of the pulses, as a share of the limit."),
+    ] = 0.2,
     listen: ListenOption = 3.0,
     as_json: JsonFlag = False,
 ) -> None:
@@ -39,8 +42,10 @@ def check(
     from hil.runtime.check import check_rig
     from hil.runtime.rig import load_rig
 
+    if not 0 < pulse_share <= 0.5:
+        raise typer.BadParameter("must be above 0 and at most 0.5", param_hint="--pulse-share")
     show = (lambda check: None) if as_json else _print_check
-    checks = asyncio.run(check_rig(load_rig(rig), listen, pulse, show))
+    checks = asyncio.run(check_rig(load_rig(rig), listen, pulse_share if pulse else 0.0, show))
     missed = sum(not check.passed for check in checks)
     if as_json:
         listed = [asdict(check) | {"passed": check.passed} for check in checks]

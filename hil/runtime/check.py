@@ -10,6 +10,7 @@ import numpy as np
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet
 from firmware_bridge.plan import Endpoint
+from hil.arrays import Floats
 from hil.pmu import Sample
 from hil.runtime import converters, pulses
 from hil.runtime.check_streams import Check, Listener
@@ -17,8 +18,6 @@ from hil.runtime.orders import claim
 from hil.runtime.rig import Rig
 from hil.runtime.stopping import background
 
-PULSE_SHARE = 0.1
-"""Of each converter's limit."""
 _CONNECT_S = 4.0
 _POLLS = 10
 _SLOWEST_LOOP_S = 0.4
@@ -28,10 +27,10 @@ _SLOWEST_LOOP_S = 0.4
 async def check_rig(
     rig: Rig,
     listen_s: float = 3.0,
-    pulse: bool = False,
+    pulse_share: float = 0.0,
     on_check: Callable[[Check], None] = lambda check: None,
 ) -> list[Check]:
-    """Without `pulse`, no converter is commanded."""
+    """`pulse_share` is the pulses' size over each converter's limit. At 0 none is commanded."""
     checks: list[Check] = []
 
     def note(*found: Check) -> None:
@@ -44,9 +43,9 @@ async def check_rig(
         async with background() as running:
             for client in listener.clients.values():
                 running.start(client.run())
-            note(*listener.judge(samples := await _listen(listener, listen_s)))
+            note(*listener.judge(await _listen(listener, listen_s)))
             for endpoint in rig.endpoints:
-                note(*await _converter(rig, endpoint, listener if pulse else None, bool(samples)))
+                note(*await _converter(rig, endpoint, listener, pulse_share))
     if all(check.passed for check in checks):
         try:
             converters.open_fleet(rig, rig.endpoints)
@@ -69,7 +68,7 @@ async def _listen(listener: Listener, listen_s: float) -> list[Sample]:
 
 
 async def _converter(
-    rig: Rig, endpoint: Endpoint, listener: Listener | None, has_data: bool
+    rig: Rig, endpoint: Endpoint, listener: Listener, pulse_share: float
 ) -> list[Check]:
     subject = f"converter {endpoint.name}"
     async with AsyncExitStack() as stack:
@@ -79,9 +78,8 @@ async def _converter(
             detail = str(error).removeprefix(f"{subject}: ")
             return [Check(subject, "set-up", detail, f"correct converters.{endpoint.name}")]
         checks = await _link(rig, endpoint, fleet)
-        if listener and all(check.passed for check in checks):
-            unseen = Check(subject, "pulse", "not sent, as no PMU would see it", "mend the sources")
-            checks += await _pulse(rig, endpoint.name, fleet, listener) if has_data else [unseen]
+        if pulse_share and all(check.passed for check in checks):
+            checks += await _pulse(rig, endpoint.name, fleet, listener, pulse_share)
         return checks
 
 
@@ -105,18 +103,23 @@ async def _link(rig: Rig, endpoint: Endpoint, fleet: Fleet) -> list[Check]:
     return checks
 
 
-async def _pulse(rig: Rig, name: str, fleet: Fleet, listener: Listener) -> list[Check]:
-    subject, size_pu = f"converter {name}", PULSE_SHARE * rig.converters[name].limit_pu
-    train = pulses.pulse_train(size_pu, rig.grid.frames_per_s)
-    angles_rad = await _play(rig, train, fleet, listener)
-    response = pulses.find_response(train, angles_rad, rig.setup.step_s)
+async def _pulse(
+    rig: Rig, name: str, fleet: Fleet, listener: Listener, share: float
+) -> list[Check]:
+    subject, size_pu = f"converter {name}", share * rig.converters[name].limit_pu
+    if not listener.all_streaming:
+        return [Check(subject, "response", "no pulses were sent", "bring up every source first")]
+    test = pulses.PulseTest(size_pu, rig.grid.frames_per_s)
+    while (train := test.next_train()) is not None:
+        test.add(train, await _play(rig, train, fleet, listener))
+    response = test.response
     if response is None:
         detail = f"no PMU saw pulses of ±{size_pu:g} pu within {pulses.LONGEST_DELAY_S:g} s"
-        mend = "check that its power stage is enabled and fast, and that a PMU is near it"
+        mend = "check that its power stage is enabled and fast, or raise --pulse-share"
         return [Check(subject, "response", detail, mend)]
     moves = "advances" if response.sign > 0 else "holds back"
     sign = f"positive power {moves} the angle at {rig.site_names[response.site]}"
-    delay = f"{response.delay_s * 1e3:.0f} ms round the loop, to the nearest frame"
+    delay = f"{response.delay_s * 1e3:.0f} ms round the loop, give or take a frame"
     reverse = "reverse its sign: positive must mean power into the grid"
     hasten = f"shorten its ramps or the links' delay, to under {_SLOWEST_LOOP_S:g} s in all"
     return [
@@ -125,7 +128,7 @@ async def _pulse(rig: Rig, name: str, fleet: Fleet, listener: Listener) -> list[
     ]
 
 
-async def _play(rig: Rig, train: np.ndarray, fleet: Fleet, listener: Listener) -> np.ndarray:
+async def _play(rig: Rig, train: Floats, fleet: Fleet, listener: Listener) -> Floats:
     """Answer each sample with the next command, as the controller would. Gives the angles."""
     sites = len(rig.sites)
     angles_rad, silence = np.full((len(train), sites), np.nan), np.zeros(sites)
@@ -145,7 +148,7 @@ async def _play(rig: Rig, train: np.ndarray, fleet: Fleet, listener: Listener) -
     listener.on_sample = answer
     try:
         with suppress(TimeoutError):  # if the PMUs fall silent, the converter fades by itself
-            await asyncio.wait_for(done.wait(), pulses.DURATION_S + _CONNECT_S)
+            await asyncio.wait_for(done.wait(), pulses.ROUND_S + _CONNECT_S)
     finally:
         listener.on_sample = lambda sample: None
     return angles_rad

@@ -12,6 +12,7 @@ from hil.control.core import Controller
 from hil.control.messages import Command, Event, Finding, GainUpdate, Link, Order, Verified
 from hil.control.schedule import Job
 from hil.pmu.sample import Sample
+from hil.runtime.notices import StreamNotices
 from hil.runtime.rig import Rig
 
 
@@ -72,6 +73,7 @@ class ControlLoop:
         self._step_s = rig.setup.step_s
         self._idle_at_s = inf
         self._problems: list[str] = []
+        self._notices = StreamNotices(self.receiver, tuple(rig.sources))
 
     @property
     def deadline_s(self) -> float:
@@ -101,7 +103,8 @@ class ControlLoop:
     def _step(self, samples: list[Sample], outputs: list[Output]) -> None:
         for sample in samples:
             outputs += sample, self.controller.step(sample, self.links)
-            self.sample, self._idle_at_s = sample, sample.arrival_s + 2 * self._step_s
+            outputs += self._notices.after(sample)
+            self.sample, self._idle_at_s = sample, sample.arrival_s + self.controller.silence_s
 
     def _idle(self, now_s: float, outputs: list[Output]) -> None:
         if now_s >= self._idle_at_s:

@@ -1,27 +1,33 @@
 """Measures a converter's sign and response time from the PMUs, with a train of small pulses.
 
-Power put into a bus advances the voltage angles around it at once. So each site's change of angle
-is regressed on its own past, which takes out the swings, and on past changes of the command:
+Power put into a bus advances the voltage angles around it at once, and then speeds up the rotors.
+Each site's change of angle is regressed on its own past, which takes out the swings, and on past
+changes of the command u:
 
     Δθ[k] = c + Σ a_i Δθ[k−i] + Σ b_l Δu[k−l]
 
-The first b that stands clear of the noise gives the sign. Where that first lobe peaks is the
-delay round the whole loop, which needs no clock but the PMUs' own.
+The sign is that of the model's response to a step, where it stands clearest of its standard error.
+The b alone would not do: exciters answer with a dip that can be clearer than the jump. The first
+large b of that sign gives the delay round the whole loop, which needs no clock but the PMUs' own.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 
 from hil.arrays import Floats
 
-DURATION_S = 12.0
+ROUND_S = 10.0
+MOST_ROUNDS = 6
+"""Pulses go on, a round at a time, until the response is beyond doubt."""
 LONGEST_DELAY_S = 0.8
 _PULSE_S = 0.1
 _OWN_LAGS = 4
-_CLEAR = 5.5
-"""In standard errors. Noise alone reaches this about once in a thousand tests of 200 sites."""
+# In standard errors. Noise alone reaches the first in about 1 of 400 tests of 200 sites.
+_CLEAR = 5.0
+_BEYOND_DOUBT = 8.0
 
 
 class Response(NamedTuple):
@@ -29,47 +35,65 @@ class Response(NamedTuple):
     delay_s: float
     site: int
     """Where it showed best."""
+    beyond_doubt: bool
 
 
-def pulse_train(size_pu: float, frames_per_s: int) -> Floats:
-    """A command for each frame: ±size in random order, with no net energy."""
-    width = max(1, round(_PULSE_S * frames_per_s))
-    pairs = round(DURATION_S * frames_per_s / width / 2)
-    signs = np.random.default_rng(0).permutation(np.tile([1.0, -1.0], pairs))
-    return size_pu * np.repeat(signs, width)
+class PulseTest:
+    def __init__(self, size_pu: float, frames_per_s: int) -> None:
+        self.response: Response | None = None
+        self._size_pu, self._frames_per_s = size_pu, frames_per_s
+        self._random = np.random.default_rng(0)
+        self._rounds: list[Floats] = []
+
+    def next_train(self) -> Floats | None:
+        """A command for each frame of a round: ±size in random order, with no net energy."""
+        if len(self._rounds) >= MOST_ROUNDS or (self.response and self.response.beyond_doubt):
+            return None
+        width = max(1, round(_PULSE_S * self._frames_per_s))
+        signs = np.tile([1.0, -1.0], round(ROUND_S * self._frames_per_s / width / 2))
+        return self._size_pu * np.repeat(self._random.permutation(signs), width)
+
+    def add(self, train: Floats, angles_rad: Floats) -> None:
+        """Row k holds frame k's angles, NaN if lost. `train[k]` was commanded on seeing them."""
+        rows = np.column_stack([train, angles_rad])
+        # A row of NaN keeps the regression from reaching across the pause between rounds.
+        self._rounds.append(np.vstack([rows, np.full_like(rows[0], np.nan)]))
+        rows = np.vstack(self._rounds)
+        self.response = _find_response(rows[:, 0], rows[:, 1:], 1 / self._frames_per_s)
 
 
-def find_response(commands_pu: Floats, angles_rad: Floats, step_s: float) -> Response | None:
-    """Row k holds frame k's angles, NaN if lost, and the command that was given on seeing them."""
+def _find_response(commands_pu: Floats, angles_rad: Floats, step_s: float) -> Response | None:
     lags = round(LONGEST_DELAY_S / step_s)
-    if len(commands_pu) < 4 * lags:
-        return None
     turns = (np.diff(angles_rad, axis=0) + np.pi) % (2 * np.pi) - np.pi
     pushes = sliding_window_view(np.diff(commands_pu), lags)[:-1, ::-1]
-    scores = np.array([_scores(turn, pushes) for turn in turns.T])
-    site = int(abs(scores).max(axis=1).argmax())
-    score = scores[site]
-    if abs(score).max() < _CLEAR:
+    fits = [_fit(turn, pushes) for turn in turns.T]
+    site = int(np.argmax([abs(response).max() for _, response in fits]))
+    terms, response = fits[site]
+    clearest = int(abs(response).argmax())
+    score, sign = float(abs(response[clearest])), int(np.sign(response[clearest]))
+    if score < _CLEAR:
         return None
-    # A lobe's foot may be clear at one site and not another, so take the first large one.
-    lag = int(np.argmax(abs(score) >= max(_CLEAR, abs(score).max() / 3)))
-    sign = int(np.sign(score[lag]))
-    while lag + 1 < lags and sign * score[lag + 1] > sign * score[lag]:
-        lag += 1
-    return Response(sign, (lag + 1) * step_s, site)
+    rising = sign * terms[: clearest + 1]
+    lag = int(np.argmax(rising >= 0.6 * rising.max()))
+    return Response(sign, (lag + 1) * step_s, site, score >= _BEYOND_DOUBT)
 
 
-def _scores(turn: Floats, pushes: Floats) -> Floats:
-    """Each b in standard errors, for l = 1, 2, ..."""
+def _fit(turn: Floats, pushes: Floats) -> tuple[Floats, Floats]:
+    """For l = 1, 2, ...: b, and Δθ after a step of u. Both are in standard errors."""
     lags = pushes.shape[1]
-    own = sliding_window_view(turn, _OWN_LAGS)[lags - _OWN_LAGS : -1]
+    own = sliding_window_view(turn, _OWN_LAGS)[lags - _OWN_LAGS : -1, ::-1]
     table = np.column_stack([pushes, own, np.ones(len(own)), turn[lags:]])
     table = table[np.isfinite(table).all(axis=1)]
     regressors, target = table[:, :-1], table[:, -1]
     spare = len(target) - regressors.shape[1]
     if spare < regressors.shape[1] or np.ptp(target) == 0:
-        return np.zeros(lags)
+        return np.zeros(lags), np.zeros(lags)
     inverse = np.linalg.pinv(regressors)
     fitted = inverse @ target
     noise = np.linalg.norm(target - regressors @ fitted) / np.sqrt(spare)
-    return fitted[:lags] / (noise * np.linalg.norm(inverse[:lags], axis=1))
+
+    def scores(estimator: Floats) -> Floats:
+        return estimator @ target / (noise * np.linalg.norm(estimator, axis=1))
+
+    stepped = lfilter([1.0], np.r_[1.0, -fitted[lags:-1]], inverse[:lags], axis=0)
+    return scores(inverse[:lags]), scores(stepped)

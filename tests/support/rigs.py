@@ -1,0 +1,125 @@
+"""Shipped rigs on free ports, and `hil` commands as processes that a test can signal."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from itertools import count
+
+from hil.errors import InputError
+from hil.runtime.orders import FOLDER_VARIABLE, send_order
+from hil.runtime.rig import load_rig
+
+PATIENCE_S = 120
+
+# A test machine stalls for far longer than a rig's host may.
+FORGIVING = {"runtime": {"converter_timeout_s": 2.0}, "control": {"max_extra_delay_s": 0.5}}
+
+_numbers = count()
+
+
+def write_rig(folder, name="kundur", *changes):
+    """A shipped rig with changes, with each of its ports exchanged for a free one."""
+    rig = load_rig(name).changed(FORGIVING)
+    for change in changes:
+        rig = rig.changed(change)
+    with ExitStack() as held:
+
+        def free_port(_):
+            return str(held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1])
+
+        text = re.sub(r"(?<=127\.0\.0\.1:)\d+|(?<=data_port=)\d+", free_port, rig.text)
+    path = folder / f"{name}.toml"
+    path.write_text(text)
+    return path
+
+
+@contextmanager
+def private_sockets():
+    """Keep a test's controllers apart from all others. pytest's own paths are too long."""
+    before = os.environ.get(FOLDER_VARIABLE, "")
+    with tempfile.TemporaryDirectory(prefix="hil") as folder:
+        os.environ[FOLDER_VARIABLE] = folder
+        try:
+            yield folder
+        finally:
+            os.environ[FOLDER_VARIABLE] = before
+
+
+def wait_for(condition, patience_s=PATIENCE_S):
+    give_up_s = time.monotonic() + patience_s
+    while not (result := condition()):
+        assert time.monotonic() < give_up_s, "the condition never came true"
+        time.sleep(0.05)
+    return result
+
+
+class Started:
+    """`hil COMMAND RIG ...` in the rig's folder, until the block ends."""
+
+    def __init__(self, command, rig, *options, prelude=""):
+        self.rig = rig
+        stem = rig.parent / f"{command}{next(_numbers)}"
+        self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
+        program = f"{prelude}\nfrom hil.cli.main import main\nmain()"
+        with self._out.open("w") as out, self._err.open("w") as err:
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", program, command, rig, *map(str, options)],
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                cwd=rig.parent,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        print(self.log)
+        assert "Traceback" not in self.log
+
+    @property
+    def log(self):
+        return self._err.read_text()
+
+    def until(self, condition, patience_s=PATIENCE_S):
+        def met():
+            running = self.process.poll() is None
+            result = condition()
+            assert result or running, "the process has ended"
+            return result
+
+        return wait_for(met, patience_s)
+
+    def until_logged(self, text):
+        self.until(lambda: text in self.log)
+
+    def until_status(self, condition, patience_s=PATIENCE_S):
+        def status():
+            try:
+                status = send_order("status", str(self.rig))
+            except InputError:
+                return None
+            return condition(status) and status
+
+        return self.until(status, patience_s)
+
+    def finish(self):
+        """SIGTERM. Gives what it printed with --json."""
+        self.process.terminate()
+        assert self.process.wait(PATIENCE_S) == 0
+        return json.loads(self._out.read_text())
+
+
+@contextmanager
+def emulating(rig, *options):
+    with Started("emulate", rig, "--json", *options) as plant:
+        plant.until_logged("true least damping")
+        yield plant
