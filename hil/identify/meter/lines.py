@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg, optimize, signal
 
 from hil.arrays import Complexes, Floats
-from hil.identify.meter.prediction import Prediction
+from hil.identify.meter.prediction import Prediction, dithered
 
 LOWEST_HZ = 0.08
 SHORTEST_S = 30.0
@@ -89,7 +89,7 @@ def find_lines(step_s: float, signals: Floats, inputs: Floats | None = None) -> 
     edges = np.linspace(0, len(signals), parts + 1).astype(int).tolist()
     lines = []
     for start, stop in pairwise(edges):
-        rest, causes = signals[start:stop], inputs[start:stop]
+        rest, causes = dithered(signals[start:stop]), inputs[start:stop]
         for _ in range(MOST_LINES):
             line = _strongest_line(step_s, rest, causes)
             if line is None:

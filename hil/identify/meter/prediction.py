@@ -9,9 +9,19 @@ from hil.arrays import Complexes, Floats
 from hil.identify.meter.signals import calm_weights, complete_rows, unbroken
 
 TERMS = 96
-# Noise added to the signals, as a share of a typical step. A noiseless simulation is predictable
-# to so many digits that the faintest flaw of the regression would look like a line.
 DITHER = 0.003
+
+
+def dithered(signals: Floats) -> Floats:
+    """The signals with a trace of noise, always the same, to fit a `Prediction` to.
+
+    A noiseless simulation is predictable to so many digits that the faintest flaw of the
+    regression, or of a line's removal, would look like a line.
+    """
+    steps = np.abs(np.diff(signals, axis=0))
+    steps = steps[complete_rows(steps)]
+    typical = np.median(steps, axis=0) if len(steps) else 0.0
+    return signals + DITHER * typical * np.random.default_rng(0).normal(size=signals.shape)
 
 
 @dataclass(frozen=True)
@@ -41,8 +51,6 @@ class Prediction:
             return None
         weights = usable * np.roll(calm_weights(signals, lags), 1)
         outputs = np.nan_to_num(signals - signals[known].mean(axis=0))
-        typical = np.median(np.abs(np.diff(signals[usable], axis=0)), axis=0)
-        outputs += DITHER * typical * np.random.default_rng(0).normal(size=outputs.shape)
         inputs = np.nan_to_num(inputs)
         columns = np.hstack(
             [np.ones((len(signals), 1))]

@@ -33,6 +33,7 @@ from hil.identify.mode import ForcedOscillation, Mode
 BAND_HZ = (0.1, 2.5)
 WORKING_RATE_HZ = 10.0
 LOWEST_RATE_HZ = 6.0
+UNDAMPED = 0.004
 SHORTEST_S = 30.0
 LONGEST_S = 12 * 3600.0
 
@@ -80,8 +81,7 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
     leading = _leading(signals)
     swings = remove_lines(slow[:, leading], lines)
     modes = [_mode(pole, [signals[k] for k in leading], swings) for pole in poles]
-    if not modes:
-        notes.append("No mode stands out of the noise. A longer recording may show some.")
+    notes += _mode_notes(modes)
 
     spectra = [
         welch(step_s, np.where(blank.repeat(factor)[: len(signal.values)], np.nan, signal.values))
@@ -100,8 +100,9 @@ def _fit(
     _require_enough(step_s * complete_rows(signals, inputs).sum())
     channels, notes = condense(signals), []
     lines = find_lines(step_s, channels, inputs)
+    period = None if inputs.size else find_period(step_s, channels, lines)
     channels, inputs = remove_lines(channels, lines), remove_lines(inputs, lines)
-    if not inputs.size and (period := find_period(step_s, channels)):
+    if period:
         channels = cancel_period(channels, period)
         notes.append(
             f"An excitation that repeats every {period * step_s:.1f} s was cancelled. "
@@ -156,6 +157,17 @@ def _event_notes(step_s: float, disturbed: Bools) -> list[str]:
         return []
     listed = ", ".join(times[:8]) + " s" + (f" and {len(times) - 8} more" if times[8:] else "")
     return [f"Steps, spikes or faults were left out at {listed}."]
+
+
+def _mode_notes(modes: list[Mode]) -> list[str]:
+    if not modes:
+        return ["No mode stands out of the noise. A longer recording may show some."]
+    return [
+        f"The mode at {mode.frequency_hz:.3f} Hz is next to undamped. "
+        "It may be a forced oscillation too brief or unsteady to be recognised."
+        for mode in modes
+        if abs(mode.damping_ratio) < UNDAMPED
+    ]
 
 
 def _leading(signals: list[Signal]) -> list[int]:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from hil.arrays import Floats
-from hil.identify.meter.prediction import Prediction
+from hil.identify.meter.lines import Line, remove_lines
+from hil.identify.meter.prediction import Prediction, dithered
 
 SHORTEST_PERIOD_S = 10.0
 SEARCHED_S = 1800.0
@@ -16,9 +17,9 @@ LEAST_SHARE = 0.2
 LEAST_DEVIATIONS = 8.0
 
 
-def find_period(step_s: float, signals: Floats) -> int | None:
-    """The rows after which the unpredictable part of the signals repeats, if it does."""
-    signals = signals[: round(SEARCHED_S / step_s)]
+def find_period(step_s: float, signals: Floats, lines: list[Line]) -> int | None:
+    """The rows after which the unpredictable part of the signals repeats, lines apart."""
+    signals = remove_lines(dithered(signals), lines)[: round(SEARCHED_S / step_s)]
     shortest, longest = round(SHORTEST_PERIOD_S / step_s), len(signals) // 2
     prediction = Prediction.fit(step_s, signals, signals[:, :0])
     if prediction is None or longest <= shortest:

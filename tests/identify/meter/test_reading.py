@@ -101,6 +101,19 @@ def test_a_wandering_line_is_forced_too():
     assert_ring_modes(reading)
 
 
+def test_a_bare_sinusoid_is_one_line_and_no_mode():
+    reading = measure_modes(0.1, {"A.freq": 60 + 0.01 * np.sin(0.14 * np.pi * np.arange(6000))})
+    assert reading.forced == [
+        ForcedOscillation(pytest.approx(0.7, abs=1e-4), "A.freq", pytest.approx(0.01, rel=0.01))
+    ]
+    assert reading.modes == []
+
+
+def test_a_mode_next_to_undamped_comes_with_a_warning():
+    reading = measure_modes(0.1, resonance(1.5, 0.002, seed=0))
+    assert "may be a forced oscillation" in reading.notes[0]
+
+
 def test_harmonics_are_named_with_their_fundamental():
     def push(time_s):
         return 0.05 * np.sin(2 * np.pi * 0.3 * time_s) + 0.02 * np.sin(2 * np.pi * 0.9 * time_s)
