@@ -21,7 +21,6 @@ CAUTION = 0.2
 """The target counts as held if no more than this share of the models falls under it."""
 
 HARM = 0.01
-_MODELS_PER_FIT = 10
 _LONGEST_DELAY_S = 0.5
 _LARGEST_FACTOR = 10.0
 
@@ -31,8 +30,7 @@ class Judge:
 
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble = ensemble
-        self._drawn = ensemble.draws(_MODELS_PER_FIT, seed=1)
-        self._models = stack(self._drawn)
+        self._models = stack(ensemble.held_out)
         self._open = Spectrum.of(self._models)
 
     def assured_damping(self, gain: Floats) -> float:
@@ -59,7 +57,8 @@ class Judge:
     def objection(self, gain: Floats) -> str | None:
         """Why this gain must not run, or None."""
         for delay_s in (0.0, DELAY_TOLERANCE_S, -DELAY_TOLERANCE_S):
-            if not _stable(stack([model.delayed(delay_s) for model in self._drawn]), gain):
+            delayed = [model.delayed(delay_s) for model in self._ensemble.held_out]
+            if not _stable(stack(delayed), gain):
                 when = f" with {delay_s * 1000:+.0f} ms of delay" if delay_s else ""
                 return f"is unstable on some models that fit the data{when}"
         if not _stable(self._ensemble.nominal, LEAST_GAIN_MARGIN * gain):
@@ -106,10 +105,10 @@ def loop_delay(ensemble: Ensemble, frame_s: float) -> float | None:
     """
     power = np.sum(np.abs(np.fft.rfft(ensemble.inputs, axis=0)) ** 2, axis=1)
     line_hz = np.fft.rfftfreq(len(ensemble.inputs), ensemble.step_s)
-    top_hz = min(line_hz[np.searchsorted(np.cumsum(power), 0.99 * power.sum())], 3.5)
-    if top_hz < 1.8:
+    top_hz = line_hz[np.searchsorted(np.cumsum(power), 0.995 * power.sum())]
+    if top_hz < BAND_HZ[1]:
         return None
-    band_hz = np.linspace(top_hz / 2, top_hz, 30)
+    band_hz = np.linspace(0.63 * top_hz, top_hz, 30)
     back = np.exp(-2j * np.pi * band_hz * frame_s)
     numerator, denominator = (np.polyval(each[::-1], back) for each in filter_polynomials(frame_s))
     fit = ensemble.fits[-1]
@@ -117,4 +116,4 @@ def loop_delay(ensemble: Ensemble, frame_s: float) -> float | None:
     square = np.sum(angles**2, axis=(1, 2)) / np.sum(np.abs(angles) ** 2, axis=(1, 2))
     lags_s = np.arange(0, _LONGEST_DELAY_S + 0.1, 0.002)
     fits = (np.exp(4j * np.pi * np.outer(lags_s, band_hz)) @ square).real / len(band_hz)
-    return float(lags_s[fits.argmax()]) if fits.max() > 0.5 else None
+    return round(float(lags_s[fits.argmax()]), 3) if fits.max() > 0.75 else None

@@ -47,8 +47,8 @@ def design(ensemble: Ensemble, goal: Goal, frame_s: float) -> Design:
         ):
             raise Refusal("; ".join(["no safe gain improves the damping measurably", *reasons]))
         reasons += [f"the full gain {objection}"] if objection else []
-    elif reasons:
-        raise Refusal("; ".join(reasons))
+    elif reasons or judge.verdict(gain, goal.target_damping) != "holds":
+        raise Refusal("; ".join(reasons) or "the data shows no mode clearly enough to act on it")
     silent = sorted({name for name, ok in zip(goal.channels, responding, strict=True) if not ok})
     reasons += [f"converter {name} does not show in the signals" for name in silent]
     assured = judge.assured_damping(gain)

@@ -23,7 +23,6 @@ from hil.design.reach import AMBIENT_SHARE, Grip
 from hil.identify.ensemble import Ensemble
 from hil.identify.model import Model, Spectrum, lyapunov, stack
 
-MODELS_PER_FIT = 4
 MODAL_WEIGHT = 0.5
 SHORTFALL_WEIGHT = 6e3
 """μ, in units of the least possible cost: one point of damping is worth 60 % of that."""
@@ -66,7 +65,7 @@ class _Cost:
 
     def __init__(self, ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats) -> None:
         self._nominal = ensemble.nominal
-        self._models = stack(ensemble.draws(MODELS_PER_FIT, seed=0))
+        self._models = stack(ensemble.training)
         self._aim = aims.damping_ratio
         self._prices = np.divide(1, ratings**2, out=np.zeros_like(ratings), where=ratings > 0)
         prices = [grip.price(aims.damping_ratio) for grip in aims.critical]
@@ -76,7 +75,7 @@ class _Cost:
         self._modal = MODAL_WEIGHT * self._unit / len(rows) * (rows.conj().T @ rows).real
         self._spared: Complexes = np.array([grip.mode.shape for grip in aims.spared]).T
         self._spared_poles = np.array([grip.mode.pole for grip in aims.spared])
-        self._spared_floors = np.array([_floor(grip, self._aim) for grip in aims.spared])
+        self._spared_floors = np.array([_floor(grip) for grip in aims.spared])
         self._fading = self._nominal.fading
         covariance = ensemble.covariance + DISTRUST**2 * np.eye(len(ensemble.covariance))
         self._whitening = np.zeros((len(allowed), *covariance.shape))
@@ -136,5 +135,5 @@ class _Cost:
         return np.where(likeness.max(axis=1) > 0.5, floors, self._aim)
 
 
-def _floor(grip: Grip, aim: float) -> float:
-    return min(grip.mode.damping_ratio - grip.mode.damping_error, aim + 0.05)
+def _floor(grip: Grip) -> float:
+    return grip.mode.damping_ratio - grip.mode.damping_error

@@ -5,6 +5,7 @@ about as much. So the record is fitted with three numbers of lags, and models ar
 each fit. Whatever is claimed of the grid, or of a gain, is a claim about this whole ensemble.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,9 @@ from hil.errors import Refusal
 from hil.identify.meter.events import find_events
 from hil.identify.meter.lines import Line, find_lines, remove_lines
 from hil.identify.mode import Mode
-from hil.identify.model import Model, Reduction, Spectrum, stack
+from hil.identify.model import Reduction, Spectrum, stack
 from hil.identify.record import Record
-from hil.identify.regression import Regression, moments, regress
+from hil.identify.regression import moments, regress
 
 MOST_PATTERNS = 16
 """Of more sites than this, only the strongest patterns of swing are modelled."""
@@ -27,6 +28,10 @@ STATES_TO_HOLD = 100
 LONGEST_MEMORY_S = 1.0
 INPUT_MEMORY_S = 0.7
 """Commands are remembered at least this long, so that the fit holds the loop delay."""
+
+HISSES = (1e-5, 1e-4, 1e-3, 1e-2)
+TRAINING_PER_FIT = 4
+HELD_OUT_PER_FIT = 10
 
 LEAST_S = 50.0
 SAMPLES_PER_COEFFICIENT = 5
@@ -48,7 +53,10 @@ class Candidate:
 
 
 class Ensemble:
-    """Models from the commands u to y = `basis` · signals, a set of independent unit signals."""
+    """Models from the commands u to y = `basis` · signals, a set of independent unit signals.
+
+    Gains are fitted to the `training` models and judged on the `held_out` ones.
+    """
 
     def __init__(self, record: Record) -> None:
         self.step_s = record.step_s
@@ -59,25 +67,35 @@ class Ensemble:
         _require_length(known.sum() * self.step_s, LEAST_S)
         self.covariance: Floats = np.cov(outputs[known].T)
         self.inputs = inputs[known] - inputs[known].mean(axis=0)
-        self.fits = [self._fit(outputs, inputs, lags) for lags in self._lags(len(self.basis))]
-        self._reductions = [Reduction(fit, self.inputs.std(axis=0)) for fit in self.fits]
+        self._reductions = [self._fit(outputs, inputs, lags) for lags in self._lags()]
+        self.fits = [reduction.fit for reduction in self._reductions]
         self.nominal = self._reductions[1].model
+        random = np.random.default_rng(0)
+        self.training, self.held_out = (
+            [model for each in self._reductions for model in each.draws(count, random)]
+            for count in (TRAINING_PER_FIT, HELD_OUT_PER_FIT)
+        )
+        if len(self.held_out) < 2 * HELD_OUT_PER_FIT or not self.training:
+            raise Refusal("the data leaves the model too uncertain: test for longer, or harder")
 
-    def _lags(self, outputs: int) -> list[int]:
-        memory_s = np.clip(STATES_TO_HOLD / outputs * self.step_s, MEMORY_S, LONGEST_MEMORY_S)
-        return [round(share * memory_s / self.step_s) for share in (0.75, 1.0, 1.5)]
+    def _lags(self) -> list[int]:
+        lags = STATES_TO_HOLD / len(self.basis)
+        lags = np.clip(lags, MEMORY_S / self.step_s, LONGEST_MEMORY_S / self.step_s)
+        return [round(share * lags) for share in (0.75, 1.0, 1.5)]
 
-    def _fit(self, outputs: Floats, inputs: Floats, lags: int) -> Regression:
+    def _fit(self, outputs: Floats, inputs: Floats, lags: int) -> Reduction:
+        """The fit with the least hiss that leaves it plausible."""
         input_lags = max(lags + 2, round(INPUT_MEMORY_S / self.step_s))
-        sums = moments(outputs, inputs, lags, input_lags)
-        needed = SAMPLES_PER_COEFFICIENT * len(sums.regressors)
-        _require_length(sums.count * self.step_s, needed * self.step_s)
-        return regress(sums, self.step_s, lags, input_lags)
-
-    def draws(self, each: int, seed: int) -> list[Model]:
-        """`each` models around every fit."""
-        random = np.random.default_rng(seed)
-        return [model for fit in self._reductions for model in fit.draws(each, random)]
+        for hiss in HISSES:
+            sums = moments(outputs, inputs, lags, input_lags, hiss)
+            needed = SAMPLES_PER_COEFFICIENT * len(sums.regressors)
+            _require_length(sums.count * self.step_s, needed * self.step_s)
+            fit = regress(sums, self.step_s, lags, input_lags)
+            with suppress(FloatingPointError), np.errstate(over="raise", invalid="raise"):
+                reduction = Reduction(fit, self.inputs.std(axis=0))
+                if reduction.model.plausible:
+                    return reduction
+        raise Refusal("no plausible model fits the data: it does not look like a grid at rest")
 
     def gain(self, on_signals: Floats) -> Floats:
         """A gain on the record's signals as a gain on y."""
@@ -118,7 +136,7 @@ class Ensemble:
     def candidates(self, gain: Floats | None = None) -> list[Candidate]:
         """The lightly damped poles in the band, by frequency, with the ensemble's spread."""
         nominal = Spectrum.of(self.nominal, gain)
-        drawn = Spectrum.of(stack(self.draws(10, seed=2)), gain)
+        drawn = Spectrum.of(stack(self.held_out), gain)
         found = []
         for place in np.flatnonzero(nominal.in_band & (nominal.damping_ratio < LISTED_DAMPING)):
             pole, shape = nominal.poles[place], nominal.shapes[:, [place]]

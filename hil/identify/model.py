@@ -5,6 +5,7 @@ the signals. The regression's spurious poles do neither, so they go.
 """
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -15,9 +16,14 @@ from hil.identify.regression import Regression
 BAND_HZ = (0.1, 2.5)
 """Where electromechanical modes lie, and the damping target applies."""
 
-MAX_ORDER = 38
-LEAST_HANKEL_VALUE = 0.7
-"""In units of the one-step prediction error: a weaker state is lost in it."""
+ORDERS = ((0.7, 36), (3.0, 64))
+"""Faint states are kept up to one order, and clear ones up to another, by their Hankel values.
+These are in units of the one-step prediction error."""
+SLOWEST_DECAY_PER_S = 0.03
+
+LEAST_BLUR = 0.02
+"""That error counts as at least this share of a signal. A simulator's signals can be predicted
+almost exactly, and then numerical dust would outrank the modes."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,16 @@ class Model:
 
     @property
     def fading(self) -> float:
-        """A discount for each step that keeps sums finite even if the model is a little unstable."""
+        """A discount for each step that keeps sums finite for a model that is a little unstable."""
         return min(1.0, 0.998 / float(np.abs(np.linalg.eigvals(self.a)).max()))
+
+    @property
+    def plausible(self) -> bool:
+        """A grid's swings may grow, but a lasting pole outside their band is an artefact."""
+        poles = np.log(np.linalg.eigvals(self.a) + 1e-12 + 0j) / self.step_s
+        frequency_hz = np.abs(poles.imag) / (2 * np.pi)
+        outside = (frequency_hz < BAND_HZ[0]) | (frequency_hz > BAND_HZ[1])
+        return bool((poles.real[outside] < -SLOWEST_DECAY_PER_S).all())
 
     def closed(self, gain: Floats) -> Floats:
         """The transition matrix in the loop u = gain · y."""
@@ -135,7 +149,7 @@ def lyapunov(transition: Floats, *sources: Floats, doublings: int = 10) -> Float
 
 
 class Reduction:
-    """`input_rms` is how hard each input is driven, which decides what counts as reachable."""
+    """For outputs of about unit size. `input_rms` decides what counts as reachable."""
 
     def __init__(self, fit: Regression, input_rms: Floats) -> None:
         self.fit = fit
@@ -145,13 +159,14 @@ class Reduction:
         drive = np.zeros_like(transition)
         drive[: fit.outputs, : fit.outputs] = fit.noise
         drive[self._inputs, self._inputs] = np.diag(input_rms**2)
-        sight = np.linalg.solve(self._noise_root, fit.coefficients)
+        blur = fit.noise + LEAST_BLUR**2 * np.eye(fit.outputs)
+        sight = np.linalg.solve(np.linalg.cholesky(blur), fit.coefficients)
         # Forgetting over ten seconds keeps both sums finite for a fit that is slightly unstable.
         fading = transition * np.exp(-fit.step_s / 10)
         reach_root = _root(lyapunov(fading, drive, doublings=8)[0])
         sight_root = _root(lyapunov(fading.T, sight.T @ sight, doublings=8)[0])
         left, hankel, right = np.linalg.svd(sight_root.T @ reach_root)
-        order = int(np.clip((hankel > LEAST_HANKEL_VALUE).sum(), 2, MAX_ORDER))
+        order = max(2, *(min(int((hankel > least).sum()), most) for least, most in ORDERS))
         scale = hankel[:order] ** -0.5
         self._into = (sight_root @ left[:, :order] * scale).T
         self._out_of = reach_root @ right[:order].T * scale
@@ -159,9 +174,13 @@ class Reduction:
         self.model = self._with_error(np.zeros_like(fit.coefficients))
 
     def draws(self, count: int, random: np.random.Generator) -> list[Model]:
-        """Models as far from the fit as the truth may be, in pairs on opposite sides of it."""
-        errors = [self.fit.draw_error(random) for _ in range(count // 2)]
-        return [self._with_error(sign * error) for error in errors for sign in (1, -1)]
+        """Up to `count` plausible models as far from the fit as the truth may be.
+
+        They are tried in pairs on opposite sides of the fit, so that a few already balance.
+        """
+        errors = (self.fit.draw_error(random) for _ in range(2 * count))
+        models = (self._with_error(sign * error) for error in errors for sign in (1, -1))
+        return list(islice((model for model in models if model.plausible), count))
 
     def _with_error(self, error: Floats) -> Model:
         entry = self._into[:, : self.fit.outputs]

@@ -18,7 +18,7 @@ from hil.arrays import Complexes, Floats
 from hil.kernel import StackedCovariance
 
 # Share of each regressor's variance added to it, so that duplicated signals stay solvable.
-RIDGE = 1e-9
+RIDGE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,15 @@ class Moments:
     """Covariance of φ with itself."""
 
 
-def moments(outputs: Floats, inputs: Floats, lags: int, input_lags: int) -> Moments:
-    """Stream the rows through the kernel. No product pairs samples across a row with NaN."""
+def moments(
+    outputs: Floats, inputs: Floats, lags: int, input_lags: int, hiss: float = 0.0
+) -> Moments:
+    """Stream the rows through the kernel. No product pairs samples across a row with NaN.
+
+    `hiss` adds the covariance of twice-differenced white noise, as a share of each signal's
+    variance. Without it a very clean signal is best predicted by a recursion that is unstable near
+    the Nyquist frequency. Such noise is hundreds of times weaker at the modes, so they stay put.
+    """
     rows = np.hstack([outputs, inputs])
     size, depth = rows.shape[1], max(lags, input_lags)
     stacked = StackedCovariance(size, depth, max(len(rows), depth + 2))
@@ -45,6 +52,8 @@ def moments(outputs: Floats, inputs: Floats, lags: int, input_lags: int) -> Mome
     now = place[0, :split]
     past = np.r_[place[1 : lags + 1, :split].ravel(), place[1 : input_lags + 1, split:].ravel()]
     joint = stacked.matrix() if stacked.count > 1 else np.zeros((place.size, place.size))
+    colour = linalg.toeplitz(np.r_[6, -4, 1, np.zeros(depth)][: depth + 1]) / 6
+    joint = joint + hiss * np.kron(colour, np.diag(np.diag(joint)[:size]))
     return Moments(
         stacked.count, joint[np.ix_(now, now)], joint[np.ix_(now, past)], joint[np.ix_(past, past)]
     )
@@ -129,47 +138,3 @@ def regress(sums: Moments, step_s: float, lags: int, input_lags: int) -> Regress
     noise = (noise + noise.T) / 2 + RIDGE * np.diag(np.diag(sums.outputs))
     spread = (inverse + inverse.T) / (2 * sums.count)
     return Regression(step_s, lags, input_lags, sums.count, coefficients, noise, spread)
-
-
-@dataclass(frozen=True)
-class Poles:
-    """A regression's poles with Im ≥ 0, in continuous time, and how well the data fixes each."""
-
-    values: Complexes
-    damping_error: Floats
-    """Standard error of each damping ratio, to first order."""
-    shapes: Complexes
-    """Each pole's pattern in y, as a column."""
-
-    @property
-    def frequency_hz(self) -> Floats:
-        return self.values.imag / (2 * np.pi)
-
-    @property
-    def damping_ratio(self) -> Floats:
-        return -self.values.real / np.abs(self.values)
-
-
-def poles(fit: Regression, gain: Floats | None = None) -> Poles:
-    """The poles of the fit, in the loop u = gain · y if a gain is given.
-
-    An error ΔΘ moves the pole z with left and right eigenvectors w and v by wᵀ E ΔΘ v, where E
-    says how e enters φ. With λ = log(z) / step, the damping ratio moves by Re(c · Δz).
-    """
-    z, right = np.linalg.eig(fit.transition(gain))
-    left = np.linalg.pinv(right) if np.any(z == 0) else np.linalg.inv(right)
-    keep = (z.imag >= 0) & (np.abs(z) > 0.05)
-    z, right, left = z[keep].astype(complex), right[:, keep], left[keep]
-    entry = left[:, : fit.outputs]
-    if gain is not None:
-        split = fit.lags * fit.outputs
-        entry = entry + left[:, split : split + fit.inputs] @ gain
-    values = np.log(z) / fit.step_s
-    slope = 1j * values.imag * values.conj() / (np.abs(values) ** 3 * z * fit.step_s)
-    entry = entry * slope[:, None]
-    weighted, spread = entry @ fit.noise, fit.spread @ right
-    variance = (
-        np.sum(weighted * entry.conj(), axis=1) * np.sum(spread * right.conj(), axis=0)
-        + np.sum(weighted * entry, axis=1) * np.sum(spread * right, axis=0)
-    ).real / 2
-    return Poles(values, np.sqrt(np.abs(variance)), right[: fit.outputs].astype(complex))
