@@ -6,11 +6,13 @@ and carries each GainUpdate to the converters. The same calls always give the sa
 """
 
 from collections.abc import Sequence
+from math import inf
 
 import numpy as np
 
 from hil.arrays import Floats
 from hil.control.adaptation import Adaptation
+from hil.control.alarms import Alarms
 from hil.control.conditioner import Conditioner
 from hil.control.danger import DangerWatch
 from hil.control.history import History
@@ -26,8 +28,16 @@ from hil.control.messages import (
     Verified,
 )
 from hil.control.output import GainKeeper, OutputStage
+from hil.control.paper import PaperRecipe
 from hil.control.schedule import Job, Schedule
-from hil.control.screen import BRIDGE_S, DataScreen, DelayScreen, link_fault
+from hil.control.screen import (
+    BRIDGE_S,
+    DataScreen,
+    DelayScreen,
+    JumpScreen,
+    bridge_frames,
+    link_fault,
+)
 from hil.control.settings import Setup
 from hil.control.supervisor import RECOVERY_S, Cue, Supervisor
 from hil.design.law import Gains
@@ -36,12 +46,16 @@ from hil.identify.single_lag import SingleLagEstimator
 from hil.pmu.sample import Sample
 
 JOB_RETRY_S = 5.0
+NEW_DELAY_S = 300.0
+"""A changed delay that lasts this long is taken for the loop's own, which is identified anew."""
 
 
 class Controller:
     def __init__(self, setup: Setup, offered: Verified | None = None) -> None:
         """`offered` is the last run's verified law. It is checked against fresh data before use."""
         self.setup = setup
+        self.silence_s = setup.step_s + BRIDGE_S
+        """From a sample's arrival until the lack of another is a fault."""
         self.outbox: list[Event | Job | GainUpdate | Verified] = []
         goal = setup.goal
         if offered and (offered.sites, offered.converters) != (goal.sites, goal.converters):
@@ -50,6 +64,7 @@ class Controller:
         self._supervisor = Supervisor(setup.control.armed)
         self._conditioner = Conditioner(len(setup.sites), setup.step_s, setup.nominal_hz)
         self._data = DataScreen(setup)
+        self._jumps = JumpScreen(setup)
         self._delay = DelayScreen(setup)
         self._danger = DangerWatch(setup)
         self._gains = GainKeeper(setup)
@@ -64,10 +79,14 @@ class Controller:
         self._arrival_s: float | None = None
         self._jobs = 0
         self._running_job: int | None = None
-        self._spike_noted_s = self._moved_s = 0.0
+        self._moved_s = -inf
+        self._alarms = Alarms()
+        self._fault: str | None = None
+        self._frames_to_alarm = 0
 
     def _new_schedule(self, offered: Verified | None) -> Schedule:
-        return Adaptation(self.setup, offered)
+        method = PaperRecipe if self.setup.control.method == "paper" else Adaptation
+        return method(self.setup, offered)
 
     @property
     def state(self) -> State:
@@ -93,10 +112,8 @@ class Controller:
         self._bridge(frames - 1)
         self._time_s, self._arrival_s = sample.time_s, sample.arrival_s
         self._condition(sample, frames)
-        fault = self._data.fault or link_fault(self.setup, links)
-        fault = self._delay.fault(sample, links) or fault
-        if any(link.lost_gains for link in links):
-            self._gains.unsure = True
+        # Links come first: they are watched even while the data are at fault.
+        fault = self._watch_links(sample, links) or self._data.fault or self._jumps.fault
         self._supervise(fault)
         self._act(sample.index, trusted=fault is None)
         self._plan()
@@ -104,11 +121,10 @@ class Controller:
 
     def idle(self, now_s: float) -> Command | None:
         """Take the news that no sample has come. `now_s` is on the clock of `Sample.arrival_s`."""
-        if self._arrival_s is None or now_s - self._arrival_s <= self.setup.step_s + BRIDGE_S:
+        if self._arrival_s is None or now_s < self._arrival_s + self.silence_s:
             return None
-        self._well_s = 0.0
-        self._cue("fault", f"no PMU data has come for {now_s - self._arrival_s:.2f} s")
-        self._supervisor.ramp(self.setup.step_s)
+        self._hold("no PMU data is coming")
+        self._ramp(1)
         self._output.step(self._index, self._feedback, self._supervisor.level, probing=False)
         return self._command()
 
@@ -125,8 +141,7 @@ class Controller:
                 self._delay.forget()
         if order == "reset":
             # Whatever caused the trip, neither the gains nor the data behind them are trusted.
-            self._schedule, self._running_job = self._new_schedule(None), None
-            self._danger.forget()
+            self._start_over()
         self._cue(order, f"{order} ordered by the operator")
 
     def finish_job(self, finding: Finding) -> None:
@@ -134,6 +149,9 @@ class Controller:
             return
         self._running_job = None
         self._finding = finding.over(self._finding)
+        for forced in finding.forced:
+            text = f"a forced oscillation at {forced.frequency_hz:.2f} Hz is strongest at "
+            self._alarm("forced", f"{text}{forced.strongest_at}; it must be stopped at its source")
         if finding.change:
             self._single_lag.clear()
         verified = self._schedule.verified
@@ -145,7 +163,7 @@ class Controller:
         """Control goes on with the gains it has, and the work is asked for again."""
         if number == self._running_job:
             self._running_job, self._job_not_before_s = None, self._time_s + JOB_RETRY_S
-            self.outbox.append(Event(self._time_s, "alarm", f"the design process failed: {why}"))
+            self._alarm(why, f"the design process failed: {why}")
 
     def finish_update(self, sequence: int, failure: str | None) -> None:
         update = self._gains.pending
@@ -153,10 +171,10 @@ class Controller:
             return
         self._gains.finish(failure is None, self._time_s)
         if failure:
-            text = f"update {sequence} failed, so the old gains stay: {failure}"
+            self._alarm(failure, f"update {sequence} failed, so the old gains stay: {failure}")
         else:
             text = f"update {sequence} takes effect in {update.activate_s - self._time_s:.1f} s"
-        self.outbox.append(Event(self._time_s, "alarm" if failure else "gains", text))
+            self.outbox.append(Event(self._time_s, "gains", text))
 
     def status(self) -> Status:
         converters, schedule = len(self.setup.converters), self._schedule
@@ -178,45 +196,89 @@ class Controller:
             model_refresh_hz=1 / self._single_lag.refresh_interval_s,
         )
 
+    def _start_over(self) -> None:
+        self._schedule, self._running_job = self._new_schedule(None), None
+        self._finding = Finding(0)
+        self._gains.doubt()
+        self._danger.forget()
+        self._delay.forget()
+
+    def _alarm(self, topic: str, text: str) -> None:
+        self.outbox += self._alarms.about(topic, text, self._time_s)
+
     def _bridge(self, lost: int) -> None:
         """Step through a few lost frames as the converters did: with the last values held."""
-        if self._conditioner.started and lost <= self._data.bridge_frames:
+        if lost and self._conditioner.started and lost <= bridge_frames(self.setup):
+            self._alarm("lost", "PMU frames are being lost; the last values stand in for them")
+            if not self._supervisor.commanding:
+                self._ramp(lost)
             for index in range(self._index + 1, self._index + 1 + lost):
                 self._conditioner.advance(None)
-                self._remember(index)
+                if not self._fault:
+                    self._remember(index)
 
     def _condition(self, sample: Sample, frames: int) -> None:
         usable, movement = self._data.usable(sample, frames), None
         # The first values must be whole, or the sites that join later would seem to jump.
         if usable is None or (self._conditioner.started and usable.any()):
             movement = self._conditioner.movement(sample.angle_rad, sample.frequency_hz, usable)
-        if movement is not None and self._conditioner.started:
-            site = self._data.spiked_site(movement, frames)
-            if site is not None:
+        if self._conditioner.started:
+            if flaw := self._data.flaw:
+                self._alarm(flaw, f"{flaw}; its last value stands in for up to {BRIDGE_S} s")
+            if movement is not None and self._jumps.is_spike(movement, frames):
                 movement = None
-                self._note_spike(site)
+                text = f"PMU {self._jumps.site} jumped: a spike, or a disturbance if it lasts"
+                self._alarm("jump", text)
+        if usable is None and movement is not None:
+            self._schedule.observe(sample)
         self._conditioner.advance(movement)
 
-    def _note_spike(self, site: int) -> None:
-        if self._time_s > self._spike_noted_s + 10:
-            self._spike_noted_s = self._time_s
-            text = f"PMU {self.setup.sites[site]} jumped; a spike is ignored unless it lasts"
-            self.outbox.append(Event(self._time_s, "alarm", text))
+    def _watch_links(self, sample: Sample, links: Sequence[Link]) -> str | None:
+        if fault := link_fault(self.setup, links):
+            if any(link.lost_gains for link in links):
+                self._gains.doubt()
+            return fault
+        fault = self._delay.fault(sample, links)
+        if fault and self._delay.unusual_for_s >= NEW_DELAY_S:
+            text = f"{fault} and stays so; the gains and older data are dropped"
+            self.outbox.append(Event(self._time_s, "change", text))
+            self._start_over()
+        return fault
 
     def _supervise(self, fault: str | None) -> None:
         supervisor, schedule = self._supervisor, self._schedule
-        feeding = supervisor.level > 0 and schedule.design is not None
-        speeds = self._conditioner.signals[: len(self.setup.sites)]
-        danger = self._danger.danger(speeds, self._output.saturated_channel, feeding)
-        self._well_s = 0.0 if fault else self._well_s + self.setup.step_s
-        if danger and feeding:
+        feeding = supervisor.commanding and any(self._feedback.tolist())
+        if feeding and (
+            danger := self._danger.danger(self._feedback, self._output.saturated_channel)
+        ):
             self._cue("danger", danger)
-        elif fault:
-            self._cue("fault", fault)
-        elif self._well_s >= RECOVERY_S and not self._gains.unsure:
+        if feeding and self._output.saturated_channel is not None:
+            name = self.setup.goal.channels[self._output.saturated_channel]
+            self._alarm("limit", f"a large swing has taken converter {name} to its limit")
+        if fault:
+            self._hold(fault)
+        else:
+            self._fault = None
+            self._well_s += self.setup.step_s
+        if self._well_s >= RECOVERY_S and not self._gains.unsure:
             recovered = "data and converters are healthy; " if not supervisor.commanding else ""
             self._cue("probe" if schedule.probing else "run", recovered + schedule.activity)
-        supervisor.ramp(self.setup.step_s)
+        self._ramp(1)
+
+    def _ramp(self, frames: int) -> None:
+        saturated = self._output.saturated_channel is not None
+        self._supervisor.ramp(frames * self.setup.step_s, saturated)
+
+    def _hold(self, fault: str) -> None:
+        """A fault that finds the output already withdrawn is put on record too, if it lasts."""
+        if fault != self._fault:
+            self._fault = fault
+            self._frames_to_alarm = 0 if self._supervisor.commanding else self.setup.frames_per_s
+        self._frames_to_alarm -= 1
+        if self._frames_to_alarm == 0:
+            self._alarm(fault, fault)
+        self._well_s = 0.0
+        self._cue("fault", fault)
 
     def _cue(self, cue: Cue, reason: str) -> None:
         if event := self._supervisor.cue(cue, reason, self._time_s):

@@ -1,71 +1,93 @@
-"""Signs that control itself is doing harm: the faults that need a person."""
+"""Signs that control itself is doing harm: the faults that need a person.
+
+A swing is measured by its demand: the rms power that the law asks of the busiest converter over a
+span, before any limit, as a share of that converter's rating. The probe is no part of it.
+"""
 
 from collections import deque
-from itertools import pairwise
+
+import numpy as np
 
 from hil.arrays import Floats
 from hil.control.settings import Setup
 
-SATURATED_S = 30.0
-"""A severe fault's ring-down saturates the converters for less than this."""
+SPAN_S = 1.5
 
-SPAN_S = 4.0
-GROWING_SPANS = 4
-GROWTH = 1.1
-"""Each span's swing must top the last by this factor: a damping of about −0.8 % at 0.5 Hz."""
-OVER_USUAL = 4.0
+PACES = (1, 4)
+"""Growth is sought over steps of this many spans: the first is quick, the second sensitive."""
+RISES = 3
+"""One disturbance makes at most two steps in a row top the last, whatever its size."""
+EACH_RISE = 1.1
+ALL_RISES = 1.8
+RECORD_STEPS = 12
+"""The swing must top so many earlier steps. Beats in a ring-down rise too, but to no record."""
+LARGE_DEMAND = 0.3
+"""Growth counts from here on. A probe, at most 0.3 of a rating, draws less feedback than this."""
+OVER_USUAL = 2.0
 USUAL_S = 300.0
+
+SATURATED_S = 30.0
+SATURATED_SHARE = 0.4
+DYING_SHARE = 0.5
+"""A saturating swing that is down to this share of its recent peak is a ring-down."""
 
 
 class DangerWatch:
-    """Judges the swing between sites and the converters' saturation, one span at a time."""
+    """Judges the swing under control and the converters' saturation, one span at a time."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._span_frames = round(SPAN_S * setup.frames_per_s)
-        self._swings: deque[float] = deque(maxlen=GROWING_SPANS + 1)
-        self._usual: deque[float] = deque(maxlen=round(USUAL_S / SPAN_S))
-        self._frames = self._saturated_frames = 0
-        self._energy = self._saturated_s = 0.0
-        self._saturated_channel = 0
+        self._span = np.zeros((round(SPAN_S * setup.frames_per_s), setup.channels))
+        self._limits = np.resize([each.limit_pu for each in setup.converters], setup.channels)
+        self.forget()
 
     def forget(self) -> None:
-        self._swings.clear()
+        self._demands: deque[float] = deque(maxlen=round(USUAL_S / SPAN_S))
+        self._frames = self._saturated_frames = 0
         self._saturated_s = 0.0
+        self._saturated_channel = 0
 
-    def danger(self, speeds: Floats, saturated_channel: int | None, feeding: bool) -> str | None:
-        """`feeding` says whether any gain acts on the grid: without one, no swing is our doing."""
-        self._energy += float(speeds @ speeds)
+    def danger(self, feedback: Floats, saturated_channel: int | None) -> str | None:
+        """Take one frame on which gains act on the grid. Without them, no swing is our doing."""
+        self._span[self._frames] = feedback
         self._frames += 1
         if saturated_channel is not None:
             self._saturated_frames += 1
             self._saturated_channel = saturated_channel
-        if self._frames < self._span_frames:
+        if self._frames < len(self._span):
             return None
-        swing, saturated = (self._energy / self._frames) ** 0.5, self._saturated_frames
-        self._energy, self._frames, self._saturated_frames = 0.0, 0, 0
-        self._usual.append(swing)
-        if not feeding:
-            self._swings.clear()
-        self._swings.append(swing)
-        return self._growth() or self._saturation(saturated / self._span_frames)
+        self._demands.append(float((np.sqrt(np.mean(self._span**2, axis=0)) / self._limits).max()))
+        saturated = self._saturated_frames > SATURATED_SHARE * self._frames
+        self._frames = self._saturated_frames = 0
+        self._saturated_s = max(0.0, self._saturated_s + (SPAN_S if saturated else -SPAN_S))
+        if self._demands[-1] < LARGE_DEMAND:
+            return None
+        demands = np.array(self._demands)
+        growths = (_growth(demands, pace, saturated) for pace in PACES)
+        return next(filter(None, growths), None) or self._saturation(demands)
 
-    def _growth(self) -> str | None:
-        swings = self._swings
-        usual = sorted(self._usual)[len(self._usual) // 2]
-        if (
-            len(swings) > GROWING_SPANS
-            and swings[-1] > OVER_USUAL * usual > 0
-            and all(later > GROWTH * earlier > 0 for earlier, later in pairwise(swings))
-        ):
-            factor, seconds = swings[-1] / swings[0], GROWING_SPANS * SPAN_S
-            return f"an oscillation grew {factor:.1f}-fold in {seconds:.0f} s under control"
-        return None
-
-    def _saturation(self, share: float) -> str | None:
-        self._saturated_s = max(0.0, self._saturated_s + (SPAN_S if share > 0.4 else -SPAN_S))
+    def _saturation(self, demands: Floats) -> str | None:
         if self._saturated_s < SATURATED_S:
             return None
-        converters = self._setup.converters
-        name = converters[self._saturated_channel % len(converters)].name
+        if demands[-1] < DYING_SHARE * demands[-round(SATURATED_S / SPAN_S) :].max():
+            return None
+        name = self._setup.goal.channels[self._saturated_channel]
         return f"converter {name} has been at its limit for {self._saturated_s:.0f} s"
+
+
+def _growth(demands: Floats, pace: int, saturated: bool) -> str | None:
+    steps = demands[len(demands) % pace :].reshape(-1, pace).mean(axis=1)
+    recent = steps[-RISES - 1 :]
+    if len(recent) <= RISES or recent[0] < LARGE_DEMAND:
+        return None
+    rises, factor = np.diff(recent), recent[-1] / recent[0]
+    if (
+        (recent[1:] > EACH_RISE * recent[:-1]).all()
+        and factor > ALL_RISES
+        # A forced oscillation levels off. An unstable loop does so only at the converters' limits.
+        and (saturated or rises[-1] > rises[-2])
+        and recent[-1] == steps[-RECORD_STEPS:].max()
+        and recent[-1] > OVER_USUAL * np.median(demands)
+    ):
+        return f"an oscillation grew {factor:.1f}-fold in {RISES * pace * SPAN_S:g} s under control"
+    return None

@@ -10,7 +10,7 @@ from hil.design.law import Gains
 
 LEAD_S = 2.0
 """From asking for an update to its instant: time to stage, read back, arm and confirm."""
-RETRY_S = 5.0
+RETRY_S = 2.0
 PROBE_RAMP_S = 2.0
 
 
@@ -26,14 +26,20 @@ class GainKeeper:
         self._sequence = 0
         self._not_before_s = 0.0
         # Converters may still hold gains from an earlier run.
-        self.unsure = True
+        self.doubt()
+
+    def doubt(self) -> None:
+        """What the converters hold must not act: stay `unsure` until new gains are in force."""
+        self.unsure = self._resend = True
 
     def reconcile(self, wanted: Gains, ramp_s: float, time_s: float) -> GainUpdate | None:
         if self.pending or time_s < self._not_before_s:
             return None
-        if wanted is self.installed and not self.unsure:
+        if wanted is self.installed and not self._resend:
+            self.unsure = False
             return None
         self._sequence += 1
+        # The output is withdrawn while we are unsure, so no fade is needed.
         ramp_s = 0.0 if self.unsure else ramp_s
         self.pending = GainUpdate(self._sequence, wanted, np.ceil(time_s + LEAD_S).item(), ramp_s)
         return self.pending
@@ -43,7 +49,7 @@ class GainKeeper:
         assert update is not None
         self._not_before_s = time_s + RETRY_S
         if succeeded:
-            self.installed, self._fade, self.unsure = update.gains, update, False
+            self.installed, self._fade, self._resend = update.gains, update, False
             self._old, self._new = self._new, update.gains.matrix(self._reactive)
             self._not_before_s = update.activate_s + update.ramp_s
 
@@ -76,6 +82,7 @@ class OutputStage:
         self._nothing = np.zeros(setup.channels)
         self.probe = self.power = self._nothing
         self.saturated_channel: int | None = None
+        """One that is at its limit, or that its rate limit keeps half a rating behind the law."""
 
     def step(self, index: int, feedback: Floats, level: float, probing: bool) -> None:
         change = self._step_s / PROBE_RAMP_S
@@ -84,8 +91,10 @@ class OutputStage:
         self.probe = size * self._wave[index % len(self._wave)] if size else self._nothing
         wanted = level * feedback + self.probe
         limited = np.minimum(np.maximum(wanted, -self._limits), self._limits)
-        clipped = limited != wanted
-        self.saturated_channel = int(clipped.argmax()) if clipped.any() else None
         self.power = np.minimum(
             np.maximum(limited, self.power - self._strides), self.power + self._strides
         )
+        self.saturated_channel = None
+        if any((self.power != wanted).tolist()):
+            held = (limited != wanted) | (np.abs(limited - self.power) > self._limits / 2)
+            self.saturated_channel = int(held.argmax()) if held.any() else None

@@ -1,6 +1,9 @@
 """Frame-by-frame checks on the measurements and the links: the faults that may pass."""
 
 from collections.abc import Sequence
+from math import inf, isfinite, remainder, tau
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +15,25 @@ from hil.pmu.sample import Quality, Sample
 BRIDGE_S = 0.12
 """A site's last value may stand in for it this long. Then the output is withdrawn."""
 
-# A swing of 1 rad at 1 Hz stays under both. Faults and switching exceed them, and last.
+# A swing of 1 rad at 1 Hz stays under both. Faults and switching exceed them, but briefly.
 JUMP_RAD_S = 6.0
 JUMP_HZ_S = 8.0
+ERRATIC_S = 0.5
+"""Jumping for this long is no grid's doing. Each calm frame takes a quarter of a frame off."""
 
-FROZEN_DRIFT_RAD = 1e-3
-"""A value is frozen if it repeats while the grid's angle turned this far: ten integer steps."""
+FROZEN_ANGLE_RAD = 1e-3
+"""An angle is frozen if it repeats while it should have turned this far: ten integer steps."""
+ROUNDING_HZ = 0.0005
+FROZEN_FREQUENCY_RAD = 0.01
+"""A frequency is frozen if it repeats while its own angle slips this far from it."""
+COARSE_HZ = 0.01
+"""A slower slip does not count: some PMUs report frequency no more finely."""
 
 CLOCK_DRIFT = 1e-4
-"""The most by which the host's clock may run fast, in s/s."""
+"""The most by which the host's clock may run fast or slow, in s/s."""
+LEARN_DELAY_S = 5.0
 
+_FROZEN = "repeats a frozen value"
 _CAUSES = {
     Quality.UNSYNCHRONISED: "has lost its GPS lock",
     Quality.IMPLAUSIBLE: "sends impossible values or time stamps",
@@ -30,99 +42,169 @@ _CAUSES = {
 }
 
 
+class _Suspicion(NamedTuple):
+    """Of a site whose value is absent or repeated."""
+
+    frames: int = 0
+    cause: str | None = None
+    """Why it cannot be used, if that is known."""
+    due_rad: float = 0.0
+    """How far a repeated angle should have turned."""
+    slip_rad: float = 0.0
+    """How far the angle has turned from where a repeated frequency would have taken it."""
+
+
+def bridge_frames(setup: Setup) -> int:
+    return max(1, int(BRIDGE_S * setup.frames_per_s))
+
+
 class DataScreen:
     """Decides which sites of a sample can be used, and when too much has been bridged."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self.bridge_frames = max(1, int(BRIDGE_S * setup.frames_per_s))
-        self._jump_limits = setup.step_s * np.array([[JUMP_HZ_S / setup.nominal_hz], [JUMP_RAD_S]])
-        self._last_angle = np.full(len(setup.sites), np.nan)
-        self._repeats = np.zeros(len(setup.sites), int)
-        self._drift_rad = np.zeros(len(setup.sites))
-        self._bad_frames = np.zeros(len(setup.sites), int)
-        self._clean = True
-        self._jumps = 0
+        self._patience = bridge_frames(setup)
+        self._last_rad = self._last_hz = np.full(len(setup.sites), np.nan)
+        self._suspects: dict[int, _Suspicion] = {}
+        self.flaw: str | None = None
+        """What is wrong with the last sample."""
         self.fault: str | None = None
+        """The same, once it has lasted too long to be bridged."""
 
     def usable(self, sample: Sample, frames: int) -> Bools | None:
         """The sites to use, or None for all. `frames` have passed since the last sample."""
-        previous, self._last_angle = self._last_angle, sample.angle_rad
-        # One product finds both a repeated angle (0) and a missing one (NaN), as fast as any test.
-        if self._clean and abs(np.sign(sample.angle_rad - previous).prod()) == 1:
-            self.fault = None
+        # One product shows both a repeated value (0) and an absent one (NaN).
+        turned_rad, changed_hz = (
+            sample.angle_rad - self._last_rad,
+            sample.frequency_hz - self._last_hz,
+        )
+        self._suspects = {
+            site: self._examine(sample, site, frames)
+            for site, product in enumerate((turned_rad * changed_hz).tolist())
+            if not 0 < abs(product) < inf
+        }
+        self._last_rad, self._last_hz = sample.angle_rad, sample.frequency_hz
+        self.flaw = self.fault = None
+        bad = {site: suspicion for site, suspicion in self._suspects.items() if suspicion.cause}
+        if not bad:
             return None
-        present = np.isfinite(sample.angle_rad)
-        frozen = self._frozen(sample, previous, present)
-        self._bad_frames = np.where(present, 0, self._bad_frames + frames)
-        self._clean = not (self._bad_frames.any() or self._repeats.any())
-        self.fault = self._describe(sample, frozen)
-        usable = present & ~frozen
-        return None if usable.all() else usable
+        site, others = max(bad, key=lambda site: bad[site].frames), len(bad) - 1
+        self.flaw = f"PMU {self._setup.sites[site]} {bad[site].cause}"
+        if others:
+            self.flaw += f", and {others} more {'is' if others == 1 else 'are'} at fault"
+        if bad[site].frames > self._patience:
+            self.fault = self.flaw
+        usable = np.ones(len(self._setup.sites), bool)
+        usable[list(bad)] = False
+        return usable
 
-    def _frozen(self, sample: Sample, previous: Floats, present: Bools) -> Bools:
-        repeated = sample.angle_rad == previous
-        self._repeats = np.where(repeated, self._repeats + 1, 0)
-        if repeated.any():
-            # If all sites repeat, their own frequency says how far they should have turned.
-            off_hz = np.abs(sample.frequency_hz[present] - self._setup.nominal_hz)
-            own_hz = np.abs(sample.frequency_hz - self._setup.nominal_hz)
-            turn_rad = 2 * np.pi * self._setup.step_s * np.fmax(own_hz, np.median(off_hz))
-            self._drift_rad = np.where(self._repeats > 1, self._drift_rad, 0) + turn_rad
-        return (self._repeats > self.bridge_frames) & (self._drift_rad > FROZEN_DRIFT_RAD)
+    def _examine(self, sample: Sample, site: int, frames: int) -> _Suspicion:
+        """Integer formats and still benches repeat values too: a repeat must also be impossible."""
+        angle_rad, frequency_hz = sample.angle_rad.item(site), sample.frequency_hz.item(site)
+        known = self._suspects.get(site, _Suspicion())
+        if not isfinite(angle_rad + frequency_hz):
+            quality = sample.quality.item(site) & Quality.UNUSABLE or Quality.INVALID
+            cause = next(cause for flag, cause in _CAUSES.items() if quality & flag)
+            return _Suspicion(frames + (known.frames if known.cause else 0), cause)
 
-    def _describe(self, sample: Sample, frozen: Bools) -> str | None:
-        failed = np.flatnonzero((self._bad_frames > self.bridge_frames) | frozen)
-        if not len(failed):
-            return None
-        first = failed[0]
-        quality = Quality(int(sample.quality[first]))
-        causes = (cause for flag, cause in _CAUSES.items() if flag in quality)
-        others = f", and {len(failed) - 1} more are at fault" if len(failed) > 1 else ""
-        return f"PMU {self._setup.sites[first]} {next(causes, 'repeats a frozen value')}{others}"
+        turned_rad = angle_rad - self._last_rad.item(site)
+        same_frequency = frequency_hz == self._last_hz.item(site)
+        if turned_rad != 0 and not same_frequency:
+            return _Suspicion()
+        off_hz, rad_per_hz = (
+            frequency_hz - self._setup.nominal_hz,
+            tau * frames * self._setup.step_s,
+        )
+        due_rad = slip_rad = 0.0
+        if turned_rad == 0:
+            # A frequency that is frozen too may happen to be nominal. Then the other sites tell.
+            off_hz = max(abs(off_hz), self._typical_off_hz(sample) if same_frequency else 0)
+            due_rad = known.due_rad + rad_per_hz * max(0, off_hz - ROUNDING_HZ)
+        elif isfinite(turned_rad):
+            slip_rad = known.slip_rad + remainder(turned_rad - rad_per_hz * off_hz, tau)
+            slip_rad -= max(-rad_per_hz * COARSE_HZ, min(rad_per_hz * COARSE_HZ, slip_rad))
+        frozen = known.cause or due_rad > FROZEN_ANGLE_RAD or abs(slip_rad) > FROZEN_FREQUENCY_RAD
+        return _Suspicion(known.frames + frames, _FROZEN if frozen else None, due_rad, slip_rad)
 
-    def spiked_site(self, movement: Floats, frames: int) -> int | None:
-        """The site whose jump is to be ignored. A jump that lasts is believed in the end."""
-        excess = np.abs(movement) / self._jump_limits
-        if excess.max() <= frames or self._jumps >= self.bridge_frames:
-            self._jumps = self._jumps if excess.max() > frames else 0
-            return None
-        self._jumps += 1
-        return int(excess.max(axis=0).argmax())
+    def _typical_off_hz(self, sample: Sample) -> float:
+        present_hz = filter(isfinite, sample.frequency_hz.tolist())
+        return median(abs(each_hz - self._setup.nominal_hz) for each_hz in present_hz)
+
+
+class JumpScreen:
+    """Ignores a spike, believes a jump that lasts, and finds fault with jumps that go on."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._patience = bridge_frames(setup)
+        self._per_limit = setup.frames_per_s / np.array(
+            [[JUMP_HZ_S / setup.nominal_hz], [JUMP_RAD_S]]
+        )
+        self._in_a_row = 0
+        self._jumping_s = 0.0
+        self.site = ""
+        """The one that last jumped the furthest."""
+        self.fault: str | None = None
+
+    def is_spike(self, movement: Floats, frames: int) -> bool:
+        """`movement` is the conditioner's, over this many frames."""
+        excess = np.abs(movement) * self._per_limit
+        if excess.max() <= frames:
+            self._in_a_row = 0
+            self._jumping_s = max(0.0, self._jumping_s - self._setup.step_s / 4)
+            if not self._jumping_s:
+                self.fault = None
+            return False
+        self.site = self._setup.sites[excess.max(axis=0).argmax()]
+        self._in_a_row += 1
+        self._jumping_s = min(ERRATIC_S, self._jumping_s + self._setup.step_s)
+        if self._jumping_s == ERRATIC_S and not self.fault:
+            self.fault = f"PMU {self.site} keeps jumping faster than a grid can move"
+        return self._in_a_row <= self._patience
 
 
 class DelayScreen:
-    """Notices that the loop has become slower than the one that was identified.
+    """Notices that the loop has become slower, or quicker, than the one that was identified.
 
-    The host's clock is not trusted to agree with GPS, only to run steadily. So lateness is
-    measured from the earliest that samples have come, relative to their own stamps.
+    The host's clock is not trusted to agree with GPS, only to run steadily. So the delay, a
+    sample's age plus half the longest round trip, is known only against its usual value. That is
+    first the least seen. Then it follows the median, no faster than a clock can drift.
     """
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._patience = max(1, int(BRIDGE_S * setup.frames_per_s))
-        self._late_frames = 0
+        self._patience = bridge_frames(setup)
         self.forget()
 
     def forget(self) -> None:
         """Take the present delay as the usual one."""
-        self._earliest_s = self._quickest_trip_s = np.inf
+        self._usual_s = inf
+        self._frames_to_learn = round(LEARN_DELAY_S * self._setup.frames_per_s)
+        self._unusual_frames = 0
+        self._fault: str | None = None
+
+    @property
+    def unusual_for_s(self) -> float:
+        return self._unusual_frames * self._setup.step_s
 
     def fault(self, sample: Sample, links: Sequence[Link]) -> str | None:
-        age_s = sample.arrival_s - sample.time_s
-        trip_s = max(link.round_trip_s for link in links)
-        self._earliest_s = min(self._earliest_s, age_s)
-        if trip_s > 0:
-            self._quickest_trip_s = min(self._quickest_trip_s, trip_s)
-        extra_s = age_s - self._earliest_s + max(0.0, trip_s - self._quickest_trip_s) / 2
-        if extra_s <= self._setup.control.max_extra_delay_s:
-            self._earliest_s += CLOCK_DRIFT * self._setup.step_s
-            self._late_frames = 0
+        """Every link must be answering."""
+        trip_s = max([link.round_trip_s for link in links])
+        delay_s = sample.arrival_s - sample.time_s + trip_s / 2
+        if self._frames_to_learn:
+            self._frames_to_learn -= 1
+            self._usual_s = min(self._usual_s, delay_s)
+        extra_s = delay_s - self._usual_s
+        if abs(extra_s) <= self._setup.control.max_extra_delay_s:
+            drift_s = CLOCK_DRIFT * self._setup.step_s
+            self._usual_s += drift_s if extra_s > 0 else -drift_s
+            self._unusual_frames, self._fault = 0, None
             return None
-        self._late_frames += 1
-        if self._late_frames <= self._patience:
-            return None
-        return f"the loop delay has grown by {extra_s * 1000:.0f} ms"
+        self._unusual_frames += 1
+        if self._unusual_frames == self._patience + 1:
+            how = "grown" if extra_s > 0 else "shrunk"
+            self._fault = f"the loop delay has {how} by {abs(extra_s) * 1000:.0f} ms"
+        return self._fault
 
 
 def link_fault(setup: Setup, links: Sequence[Link]) -> str | None:

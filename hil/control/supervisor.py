@@ -34,6 +34,8 @@ TRANSITIONS: dict[State, dict[Cue, State]] = {
 
 RAMP_IN_S = 3.0
 RAMP_OUT_S = 0.5
+SATURATED_HASTE = 3.0
+"""Limits act after the level, so a saturated output would sit out the start of a plain ramp."""
 RECOVERY_S = 1.0
 """How long all must be well before holding ends."""
 
@@ -57,8 +59,9 @@ class Supervisor:
         changed, self.state, self.reason = state != self.state, state, reason
         return Event(time_s, "state", f"{state}: {reason}") if changed else None
 
-    def ramp(self, elapsed_s: float) -> None:
+    def ramp(self, elapsed_s: float, saturated: bool = False) -> None:
         if self.commanding:
             self.level = min(1.0, self.level + elapsed_s / RAMP_IN_S)
         else:
-            self.level = max(0.0, self.level - elapsed_s / RAMP_OUT_S)
+            haste = SATURATED_HASTE if saturated else 1.0
+            self.level = max(0.0, self.level - haste * elapsed_s / RAMP_OUT_S)

@@ -16,6 +16,10 @@ class LeapSeconds:
         self._soc: int | None = None  # the first second after the latest leap
         self._before_s = self._after_s = 0
 
+    @property
+    def total_s(self) -> int:
+        return self._after_s
+
     def offset_s(self, previous: Frame | None, frame: Frame) -> int:
         """Seconds to add to the SOC of `frame`, which follows `previous` in its stream."""
         occurred = frame.time_quality & TimeQuality.LEAP_OCCURRED

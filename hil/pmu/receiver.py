@@ -46,9 +46,9 @@ class Receiver:
         self.time_jumps = 0
         self._wait_s = wait_s
         self._aligner = Aligner(sites, rate, wait_s)
-        leap_seconds = LeapSeconds()
+        self._leap_seconds = LeapSeconds()
         self._sources = {
-            name: Source(name, channels, rate, require_sync, leap_seconds)
+            name: Source(name, channels, rate, require_sync, self._leap_seconds)
             for name, channels in self._aligner.channels.items()
         }
         self._shift = 0  # frames
@@ -84,6 +84,11 @@ class Receiver:
     @property
     def shift_s(self) -> float:
         return self._shift / self.rate
+
+    @property
+    def leap_s(self) -> int:
+        """The sum of the leap seconds that have passed while we listened."""
+        return self._leap_seconds.total_s
 
     @property
     def problems(self) -> list[str]:
