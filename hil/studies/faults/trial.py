@@ -1,0 +1,134 @@
+"""One fault in closed loop: the means to inject it, and the record of what the converters did."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.arrays import Floats
+from hil.control.messages import Finding, State
+from hil.control.schedule import Job
+from hil.design.law import Gains
+from hil.errors import InputError
+from hil.plant import Modes
+from hil.runtime.loop import JobFailed
+from hil.runtime.simulation import Report
+from hil.runtime.virtual import Tampering, VirtualRun
+
+LONGEST_TEST_S = 1500.0
+
+
+@dataclass
+class Spoiled(Tampering):
+    """Tampering by plain functions."""
+
+    reports: Callable[[Report], Report] = lambda report: report
+    frames: Callable[[str, bytes], bytes] = lambda source, data: data
+    jobs: Callable[[Job], Finding | JobFailed] = lambda job: job.run()
+
+    def report(self, run: VirtualRun, report: Report) -> Report:
+        return self.reports(report)
+
+    def frame(self, run: VirtualRun, source: str, data: bytes) -> bytes:
+        return self.frames(source, data)
+
+    def job(self, run: VirtualRun, job: Job) -> Finding | JobFailed:
+        return self.jobs(job)
+
+
+class Trace(NamedTuple):
+    """A row for each frame, taken at its end."""
+
+    time_s: Floats
+    power_pu: Floats
+    """What the converters' firmware put out."""
+    law_pu: Floats
+    """What the last command would give at full level."""
+    swing_hz: Floats
+    """The first site's true frequency less the last's."""
+    state: np.ndarray
+
+
+class Trial:
+    """A script calls `inject` at the instant of its fault, and `go` or `settle` to pass time."""
+
+    def __init__(self, run: VirtualRun, seed: int) -> None:
+        self.run = run
+        self.random = np.random.default_rng(seed)
+        self.limits_pu = np.array([each.limit_pu for each in run.rig.setup.converters])
+        self.injected_s = run.time_s
+        self.visible_s: float | None = None
+        self.reset_was_needed: bool | None = None
+        self._rows: list[tuple[float, Floats, Floats, float, State]] = []
+        self._note(run)
+
+    def inject(self, visible_after_s: float | None = None) -> None:
+        """Without `visible_after_s`, the fault takes evidence, and is visible once it is judged."""
+        self.injected_s = self.run.time_s
+        self.visible_s = None if visible_after_s is None else self.injected_s + visible_after_s
+
+    def spoil(self, tampering: Spoiled, for_s: float) -> None:
+        """Spoil the PMUs' data. That is visible when the first such frame arrives, or is due."""
+        self.inject(self.run.pmu_delay_s)
+        self.run.tampering = tampering
+        self.go(for_s)
+
+    def mend(self) -> None:
+        self.run.tampering = Tampering()
+
+    def go(self, duration_s: float) -> None:
+        self.run.run(duration_s, self._note)
+
+    def go_until(self, is_done: Callable[[], bool], limit_s: float = LONGEST_TEST_S) -> None:
+        end_s = self.run.time_s + limit_s
+        while not is_done() and self.run.time_s < end_s:
+            self.go(1.0)
+
+    def settle(self) -> None:
+        """Until the controller has nothing more to do. A trip is reset, as by an operator."""
+        self.go_until(self._is_at_rest)
+        if self.run.controller.state == State.TRIPPED:
+            self._reset()
+            self.go_until(self._is_at_rest)
+
+    def _is_at_rest(self) -> bool:
+        status = self.run.controller.status()
+        return (status.settled and status.level == 1) or status.state == State.TRIPPED
+
+    def _reset(self) -> None:
+        self.go(30.0)
+        try:
+            self.run.order("arm")
+        except InputError:
+            self.reset_was_needed = True
+            self.run.order("reset")
+            self.run.order("arm")
+        else:
+            self.reset_was_needed = False
+
+    def trace(self) -> Trace:
+        return Trace(*map(np.array, zip(*self._rows, strict=True)))
+
+    def acting_modes(self) -> Modes:
+        """The plant's true modes under the gains that reach it, as the converters are wired."""
+        run = self.run
+        if run.controller.status().level == 0:
+            return run.true_modes(closed=False)
+        gains, signs = run.controller.gains, run.signs[:, None]
+        wired = Gains(signs * gains.speed, signs * gains.angle, signs * gains.reactive)
+        delay_s = run.pmu_delay_s + run.link_delay_s
+        return run.simulation.true_modes(run.plant.linearise(), wired, delay_s)
+
+    def _note(self, run: VirtualRun) -> None:
+        command, controller = run.command, run.controller
+        if command is None:
+            law_pu = np.zeros_like(run.power_pu)
+        elif command.level > 1e-6:
+            law_pu = command.power_pu / command.level
+        else:
+            gains = controller.gains
+            law_pu = gains.speed @ command.speeds + gains.angle @ command.angles
+        frequency_hz = run.measurement.frequency_hz
+        swing_hz = frequency_hz[0] - frequency_hz[-1]
+        self._rows.append((run.time_s, run.power_pu, law_pu, swing_hz, controller.state))
