@@ -11,8 +11,6 @@ from hil.pmu.quality import stat_quality
 from hil.pmu.recordings.names import ANGLES, clean
 from hil.pmu.sample import Quality
 
-_POSITIVE_SEQUENCE = 1
-
 
 class StreamColumns:
     """Each station's frequency, and its first voltage and current: of positive sequence, if any."""
@@ -26,7 +24,7 @@ class StreamColumns:
         first = 0
         for number, station in enumerate(stations):
             for kind in "vi":
-                if (chosen := _choose_phasor(station, is_current=kind == "i")) is not None:
+                if (chosen := station.main_phasor(is_current=kind == "i")) is not None:
                     columns.append((number, f"{kind}mag", first + chosen))
                     columns.append((number, f"{kind}ang", phasor_count + first + chosen))
             columns.append((number, "freq", 2 * phasor_count + number))
@@ -55,14 +53,3 @@ def _site_names(stations: tuple[Station, ...]) -> list[str]:
         name if uses[name.casefold()] == 1 else f"{name} #{number}"
         for number, name in enumerate(plain, 1)
     ]
-
-
-def _choose_phasor(station: Station, is_current: bool) -> int | None:
-    def is_positive(at: int) -> tuple[bool, bool]:
-        # CFG-2 does not state the sequence, but names such as V1, VP and U POS do.
-        name = station.phasors[at].name.upper().replace(" ", "")
-        named = name[1:2] in ("1", "+", "P") or "POS" in name
-        return station.phasors[at].component == _POSITIVE_SEQUENCE, named
-
-    fitting = [at for at, each in enumerate(station.phasors) if each.is_current == is_current]
-    return max(fitting, key=is_positive, default=None)
