@@ -56,11 +56,11 @@ class ModeSet:
         )
 
     def up_to(self, damping_ratio: float) -> Self:
-        kept = np.flatnonzero(np.asarray(self.damping_ratio) <= damping_ratio)
+        kept = np.flatnonzero(np.asarray(self.damping_ratio) <= damping_ratio).tolist()
         return replace(
             self,
-            frequency_hz=np.take(self.frequency_hz, kept),
-            damping_ratio=np.take(self.damping_ratio, kept),
+            frequency_hz=np.asarray(self.frequency_hz)[kept],
+            damping_ratio=np.asarray(self.damping_ratio)[kept],
             intervals=self.intervals and [self.intervals[at] for at in kept],
         )
 
@@ -182,12 +182,16 @@ def eigenvalues(sets: Mapping[str, ArrayLike], target: float | None = None) -> F
         poles = poles[poles.imag >= 0]
         top = max(top, 1.05 * poles.imag.max(initial=0))
         marker = {"color": _colour(None, number), "size": 9, "symbol": symbols[number % 4]}
-        place = {"x": _numbers(poles.real), "y": _numbers(poles.imag)}
+        place: dict[str, Any] = {"x": _numbers(poles.real), "y": _numbers(poles.imag)}
         traces.append(
             {"type": "scatter", "mode": "markers", "name": _label(name), "marker": marker, **place}
         )
     if target is not None:
-        ray = {"x": [0, -top * math.tan(math.asin(target))], "y": [0, top], "line": _GUIDE_LINE}
+        ray: dict[str, Any] = {
+            "x": [0, -top * math.tan(math.asin(target))],
+            "y": [0, top],
+            "line": _GUIDE_LINE,
+        }
         traces.append({"type": "scatter", "mode": "lines", "name": f"{100 * target:g} %", **ray})
     return {"data": traces, "layout": _axes("Real part (1/s)", "Imaginary part (rad/s)")}
 

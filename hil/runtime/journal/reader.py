@@ -121,7 +121,7 @@ class Run:
             kind,
         )
         with self.journal.decoding():
-            return [Entry(*place, codec.from_json(RECORDS[kind], json)) for *place, json in rows]
+            return [Entry._make([*row[:3], codec.from_json(RECORDS[kind], row[3])]) for row in rows]
 
     def stretches(self, progress: Progress | None = None) -> Iterator[Stretch]:
         """In order. Rotation and a full disk leave gaps in the numbers of the takes."""
