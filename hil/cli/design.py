@@ -67,7 +67,7 @@ def design(
     else:
         _print(result)
         typer.echo(f"The law is in {out}." if out else "Add --out FILE to save the law.")
-    raise typer.Exit(Exit.DONE if result.least_damping >= target else Exit.MISSED)
+    raise typer.Exit(Exit.DONE if result.design.least_damping >= target else Exit.MISSED)
 
 
 def _print(result: "OfflineDesign") -> None:

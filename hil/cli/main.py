@@ -1,5 +1,6 @@
 """The table of commands, and the one place where errors become exit codes."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -75,6 +76,8 @@ def hil(
 def main() -> None:
     # The matrices are small: BLAS threads would only take cores from the per-frame path.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="hil")
     except (InputError, SetupError, OSError) as error:

@@ -16,7 +16,7 @@ from hil.identify.ensemble import Ensemble
 from hil.identify.meter import measure_modes
 from hil.identify.record import Record
 
-LEAST_CLOSED_S = 60.0
+LEAST_CLOSED_S = 100.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Watch(Job):
         columns = {}
         for site, speed, angle in zip(self.sites, speeds.T, angles.T, strict=True):
             columns |= {f"{site}.omega": 1 + speed, f"{site}.delta": angle}
+        if np.nan_to_num(record.probes_pu).any():
+            columns |= {f"{number}.probe": probe for number, probe in enumerate(record.probes_pu.T)}
         try:
             reading = measure_modes(record.step_s, columns)
         except InputError:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hil.arrays import Floats
+from hil.arrays import Bools, Floats
 from hil.design.checks import Judge, loop_delay
 from hil.design.law import Gains, StateSpace
 from hil.design.outcome import Design, Goal
@@ -27,31 +27,19 @@ def design(ensemble: Ensemble, goal: Goal, frame_s: float) -> Design:
             "the probe never reached the grid: no signal answers any converter. "
             "Check that the converters are online and follow their commands"
         )
+    target, judge = goal.target_damping, Judge(ensemble)
     ratings = np.resize(goal.limits_pu, len(goal.channels)) * responding
     held = grips(ensemble, ratings)
-    aims = _aims(held, goal.target_damping)
-    judge = Judge(ensemble)
+    aims = _aims(held, target)
+    reasons = _limitations(goal, aims, responding)
     gain = np.zeros((len(ratings), len(ensemble.basis)))
-    out_of_reach = [grip for grip in aims.spared if grip.mode.damping_ratio < goal.target_damping]
-    reasons = [
-        f"the {grip.mode.frequency_hz:.2f} Hz mode ({grip.mode.damping_ratio:.1%}) is out of the "
-        "converters' reach"
-        for grip in out_of_reach
-    ]
     if aims.critical:
         gain = synthesise(ensemble, aims, ratings, _allowed(goal, ratings, len(ensemble.basis)))
         gain, objection = _made_safe(gain, ensemble, judge, ratings)
-        if (
-            not judge.helps(gain, goal.target_damping)
-            and judge.verdict(gain, goal.target_damping) != "holds"
-        ):
-            raise Refusal("; ".join(["no safe gain improves the damping measurably", *reasons]))
         reasons += [f"the full gain {objection}"] if objection else []
-    elif reasons or judge.verdict(gain, goal.target_damping) != "holds":
-        raise Refusal("; ".join(reasons) or "the data shows no mode clearly enough to act on it")
-    silent = sorted({name for name, ok in zip(goal.channels, responding, strict=True) if not ok})
-    reasons += [f"converter {name} does not show in the signals" for name in silent]
     assured = judge.assured_damping(gain)
+    if assured < target and not judge.helps(gain, target):
+        raise Refusal("; ".join(["no safe gain improves the damping measurably", *reasons]))
     shortfall = "; ".join([f"only {assured:.1%} is assured", *reasons])
     power = _ambient_rms(ensemble, gain)[: len(goal.converters)].tolist()
     return Design(
@@ -61,9 +49,22 @@ def design(ensemble: Ensemble, goal: Goal, frame_s: float) -> Design:
         reach=[grip.reach(goal) for grip in held],
         power_rms_pu=dict(zip(goal.converters, power, strict=True)),
         loop_delay_s=loop_delay(ensemble, frame_s),
-        shortfall=shortfall if assured < goal.target_damping else None,
+        shortfall=shortfall if assured < target else None,
         model=_exported_model(ensemble),
     )
+
+
+def _limitations(goal: Goal, aims: Aims, responding: Bools) -> list[str]:
+    silent = {name for name, shows in zip(goal.channels, responding, strict=True) if not shows}
+    return [
+        *(
+            f"the {grip.mode.frequency_hz:.2f} Hz mode ({grip.mode.damping_ratio:.1%}) is out of "
+            "the converters' reach"
+            for grip in aims.spared
+            if grip.mode.damping_ratio < goal.target_damping
+        ),
+        *(f"converter {name} does not show in the signals" for name in sorted(silent)),
+    ]
 
 
 def _aims(held: list[Grip], target: float) -> Aims:

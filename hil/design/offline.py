@@ -39,11 +39,6 @@ class OfflineDesign:
     design: Design
 
     @property
-    def least_damping(self) -> float:
-        """In closed loop, as predicted."""
-        return min((mode.damping_ratio for mode in self.design.modes), default=1.0)
-
-    @property
     def reason(self) -> str:
         if self.design.shortfall:
             return f"a safe but partial design: {self.design.shortfall}"

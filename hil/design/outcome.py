@@ -60,3 +60,13 @@ class Design:
     """Why some mode stays under the target. None if the design is complete."""
     model: StateSpace
     """The reduced model, from commands to the filtered [speeds, angles]."""
+
+    @property
+    def least_damping(self) -> float:
+        """As predicted. 1 if no lightly damped mode is left."""
+        return min((mode.damping_ratio for mode in self.modes), default=1.0)
+
+    @property
+    def summary(self) -> str:
+        promise = f"{self.least_damping:.1%}" if self.modes else "no lightly damped mode"
+        return "; ".join(filter(None, [f"new gains should leave {promise}", self.shortfall]))

@@ -9,8 +9,12 @@ from hil.design.outcome import Goal, Reach
 from hil.identify.ensemble import Candidate, Ensemble
 from hil.identify.model import Spectrum, lyapunov
 
-LEAST_CERTAINTY = 2.0
+LEAST_CERTAINTY = 2.5
 """A converter's hold on a mode counts if it is this many standard errors from 0."""
+
+CLOSE = 0.2
+"""Feedback mixes modes whose poles are within this share of each other, so a hold on one of them
+also damps the other."""
 
 AMBIENT_SHARE = 0.4
 """The rms share of its rating that a converter may spend on ambient swings."""
@@ -51,10 +55,13 @@ def grips(ensemble: Ensemble, ratings: Floats) -> list[Grip]:
     spectrum = Spectrum.of(model)
     variance = lyapunov(model.fading * model.a, model.state_noise @ model.state_noise.T)[0]
     modes = ensemble.candidates()
+    poles = np.array([mode.pole for mode in modes])
+    close = np.abs(poles[:, None] / poles - 1) < CLOSE
+    certain = close @ (ensemble.input_certainty(modes) > LEAST_CERTAINTY)
     found = []
-    for mode, certainty in zip(modes, ensemble.input_certainty(modes), strict=True):
+    for mode, sure in zip(modes, certain, strict=True):
         coordinate = spectrum.coordinates[np.abs(spectrum.poles - mode.pole).argmin()]
         coordinate = coordinate / np.sqrt((coordinate @ variance @ coordinate.conj()).real)
-        holds = np.abs(coordinate @ model.b) * (certainty > LEAST_CERTAINTY)
-        found.append(Grip(mode, coordinate, holds * ratings / model.step_s))
+        holds = np.abs(coordinate @ model.b) * sure * ratings / model.step_s
+        found.append(Grip(mode, coordinate, holds))
     return found

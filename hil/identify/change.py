@@ -7,14 +7,18 @@ but it moves the poles. Neither test depends on how hard the loads shake the gri
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from hil.arrays import Floats, Stored
-from hil.identify.ensemble import Ensemble
+from hil.identify.ensemble import MOST_PATTERNS, Ensemble
+from hil.identify.meter.lines import find_lines, remove_lines
 from hil.identify.record import Record
 
 STEADY_S = 15.0
 LEAST_SHIFT_RAD = np.radians(2.0)
 DRIFT_S = 300.0
+CONFIRM_S = 40.0
+RING_DOWN_ENERGY = 9.0
 WATCHED_DAMPING = 0.2
 STANDARD_ERRORS = 6.0
 LEAST_POLE_MOVE = 0.05
@@ -82,28 +86,42 @@ def angle_change(record: Record, baseline: Baseline, sites: tuple[str, ...]) -> 
 
 
 def pole_change(record: Record, baseline: Baseline) -> str | None:
-    """Which pole has moved. The record must be of the baseline's loop, with no probe.
-
-    Each pole's amplitude obeys a[k+1] = z a[k] + noise, so z is measured again by one division.
-    """
-    if not len(baseline.poles):
+    """Which pole has moved, and stays so. The record must be of the baseline's loop, unprobed."""
+    signals = _ambient(record)
+    confirming = round(CONFIRM_S / record.step_s)
+    if not all(_moved(part, baseline, record.step_s) for part in (signals[:-confirming], signals)):
         return None
+    # A forced oscillation reads as a pole with no damping. It is slow to find, so it comes last.
+    lines = find_lines(record.step_s, signals[:, : min(record.sites - 1, MOST_PATTERNS)])
+    return _moved(remove_lines(signals, lines), baseline, record.step_s)
+
+
+def _ambient(record: Record) -> Floats:
+    """The signals without ring-downs, in which one large mode drowns the rest and limits act."""
     signals = record.signals - np.nanmean(record.signals, axis=0)
+    energy = np.nan_to_num(np.sum(signals[:, : record.sites] ** 2, axis=1))
+    energy = ndimage.uniform_filter1d(energy, round(STEADY_S / 3 / record.step_s))
+    signals[energy > RING_DOWN_ENERGY * np.median(energy)] = np.nan
+    return signals
+
+
+def _moved(signals: Floats, baseline: Baseline, step_s: float) -> str | None:
+    """Each pole's amplitude obeys a[k+1] = z a[k] + noise, so one division measures z again."""
+    if not len(baseline.poles) or len(signals) <= baseline.lags:
+        return None
     windows = np.lib.stride_tricks.sliding_window_view(signals, baseline.lags, axis=0)[..., ::-1]
-    parts = np.einsum("ksl,pcls->pck", windows, baseline.coordinates, optimize=True)
-    for (real, imaginary), amplitude in zip(
-        baseline.poles, parts[:, 0] + 1j * parts[:, 1], strict=True
-    ):
+    real, imaginary = np.einsum("ksl,pcls->cpk", windows, baseline.coordinates, optimize=True)
+    for pole, amplitude in zip(baseline.poles @ [1, 1j], real + 1j * imaginary, strict=True):
         known = np.isfinite(amplitude[1:] * amplitude[:-1])
         before, after = amplitude[:-1][known], amplitude[1:][known]
         energy = np.vdot(before, before).real
-        if not energy > 0:
+        if len(before) * step_s < STEADY_S or not energy > 0:
             continue
         measured = np.vdot(before, after) / energy
         error = np.std(after - measured * before) / np.sqrt(energy)
-        old, new = np.log([complex(real, imaginary), measured])
+        old, new = np.log([pole, measured])
         if abs(new - old) > max(STANDARD_ERRORS * error, LEAST_POLE_MOVE * abs(old)):
-            old_hz, new_hz = np.array([old.imag, new.imag]) / (2 * np.pi * record.step_s)
+            old_hz, new_hz = np.array([old.imag, new.imag]) / (2 * np.pi * step_s)
             return (
                 f"the mode at {old_hz:.2f} Hz and {-old.real / abs(old):.1%} now reads "
                 f"{new_hz:.2f} Hz and {-new.real / abs(new):.1%}"

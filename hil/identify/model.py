@@ -21,7 +21,7 @@ ORDERS = ((0.7, 36), (3.0, 64))
 These are in units of the one-step prediction error."""
 SLOWEST_DECAY_PER_S = 0.03
 
-LEAST_BLUR = 0.02
+LEAST_BLUR = 0.005
 """That error counts as at least this share of a signal. A simulator's signals can be predicted
 almost exactly, and then numerical dust would outrank the modes."""
 
