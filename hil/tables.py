@@ -52,12 +52,20 @@ def _encoding(data: bytes) -> str:
     return "utf-8-sig"
 
 
+def load_toml(text: str) -> dict[str, Any]:
+    """Text pasted from a web page may have no-break spaces where TOML wants plain ones."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
+
+
 def parse_tables(
     model: type[Model], text: str, origin: str, newest_version: int, context: object = None
 ) -> Model:
     """Validate TOML against a model. Errors begin with `origin` and name the key."""
     try:
-        tables = tomllib.loads(text)
+        tables = load_toml(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{origin} is not valid TOML: {error}") from None
     version = tables.get("version")

@@ -109,6 +109,9 @@ async def _pulse(
     subject, size_pu = f"converter {name}", share * rig.converters[name].limit_pu
     if not listener.all_streaming:
         return [Check(subject, "response", "no pulses were sent", "bring up every source first")]
+    if rig.grid.frames_per_s < pulses.LEAST_RATE:
+        mend = f"raise grid.frames_per_s to {pulses.LEAST_RATE}, or confirm its sign another way"
+        return [Check(subject, "response", "frames this slow cannot show it", mend)]
     test = pulses.PulseTest(size_pu, rig.grid.frames_per_s)
     while (train := test.next_train()) is not None:
         test.add(train, await _play(rig, train, fleet, listener))

@@ -67,7 +67,7 @@ class LiveRun:
         self._latency = LatencyMeter(self._step_s)
         self._events: deque[Event] = deque(maxlen=RECENT_EVENTS)
         self._command: Command | None = None
-        self._commanded_s = self._links_seen_s = -math.inf
+        self._commanded_s = -math.inf
         self._troubles: dict[str, str] = {}
 
     async def run(
@@ -119,7 +119,6 @@ class LiveRun:
             self._take(Ordered("arm"))
 
     def _receive(self, source: str, data: bytes, at_s: float) -> None:
-        self._look_at_links(at_s)
         self._take(Received(source, data, at_s), at_s)
 
     def _take(self, news: Input, due_s: float = 0.0) -> None:
@@ -141,10 +140,7 @@ class LiveRun:
             elif isinstance(output, Job):
                 self.worker.submit(output)
 
-    def _look_at_links(self, now_s: float) -> None:
-        if now_s < self._links_seen_s + self._step_s / 4:
-            return
-        self._links_seen_s = now_s
+    def _look_at_links(self) -> None:
         links = []
         for health in self._fleet.health():
             steps = math.ceil((health.round_trip_s or 0.0) / _ROUND_TRIP_STEP_S)
@@ -153,14 +149,18 @@ class LiveRun:
             self._take(Links(tuple(links)))
 
     async def _keep_time(self) -> None:
-        """Wake for the loop's deadlines, and often enough to learn of new ones in time."""
-        longest_sleep_s = max(0.002, min(self.rig.grid.wait_s, self._step_s))
+        """Wake for the loop's deadlines, and often enough to learn of new ones in time.
+
+        The converters' health is read here too, so that no frame has to wait for that.
+        """
+        longest_sleep_s = max(0.002, min(self.rig.grid.wait_s, self._step_s / 2))
         while True:
             now_s = monotonic()
             wake_s = max(now_s, min(self._loop.deadline_s, now_s + longest_sleep_s))
             await asyncio.sleep(wake_s - now_s)
             now_s, deadline_s = monotonic(), self._loop.deadline_s
             self._latency.woke_late(now_s - wake_s)
+            self._look_at_links()
             if now_s >= deadline_s:
                 self._take(Tick(now_s), deadline_s)
 
@@ -192,8 +192,8 @@ class LiveRun:
             if source.problem
         }
         for health in self._fleet.health():
-            if not health.reachable and health.error:
-                troubles[f"link {health.name}"] = health.error
+            if fault := converters.link_of(health, 0.0).fault:
+                troubles[f"link {health.name}"] = f"converter {health.name} {fault}"
             elif weakness := converters.weaker_than_described(self.rig, health):
                 troubles[f"limits {health.name}"] = f"converter {health.name} {weakness}"
         if snapshot.journal_alarm:

@@ -11,6 +11,7 @@ The b alone would not do: exciters answer with a dip that can be clearer than th
 large b of that sign gives the delay round the whole loop, which needs no clock but the PMUs' own.
 """
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,13 @@ ROUND_S = 10.0
 MOST_ROUNDS = 6
 """Pulses go on, a round at a time, until the response is beyond doubt."""
 LONGEST_DELAY_S = 0.8
+LEAST_RATE = 25
+"""Frames a second. Slower frames blur the jump into the dip, and the sign can come out wrong."""
 _PULSE_S = 0.1
 _OWN_LAGS = 4
+_LARGE = 0.6
+"""As a share of the largest."""
+_BEFORE_DIP_S = 0.1
 # In standard errors. Noise alone reaches the first in about 1 of 400 tests of 200 sites.
 _CLEAR = 5.0
 _BEYOND_DOUBT = 8.0
@@ -66,24 +72,31 @@ def _find_response(commands_pu: Floats, angles_rad: Floats, step_s: float) -> Re
     lags = round(LONGEST_DELAY_S / step_s)
     turns = (np.diff(angles_rad, axis=0) + np.pi) % (2 * np.pi) - np.pi
     pushes = sliding_window_view(np.diff(commands_pu), lags)[:-1, ::-1]
-    fits = [_fit(turn, pushes) for turn in turns.T]
-    site = int(np.argmax([abs(response).max() for _, response in fits]))
-    terms, response = fits[site]
+    tables = [_table(turn, pushes) for turn in turns.T]
+    site = int(np.argmax([abs(_fit(table, lags)[0]).max() for table in tables]))
+    # Each lag before the command can have arrived would only add its noise to the step response.
+    sizes = abs(_fit(tables[site], lags)[0])
+    first = max(0, int(np.argmax(sizes >= _LARGE * sizes.max())) - ceil(_BEFORE_DIP_S / step_s))
+    terms, response = _fit(tables[site][:, first:], lags - first)
     clearest = int(abs(response).argmax())
     score, sign = float(abs(response[clearest])), int(np.sign(response[clearest]))
     if score < _CLEAR:
         return None
     rising = sign * terms[: clearest + 1]
-    lag = int(np.argmax(rising >= 0.6 * rising.max()))
+    lag = first + int(np.argmax(rising >= _LARGE * rising.max()))
     return Response(sign, (lag + 1) * step_s, site, score >= _BEYOND_DOUBT)
 
 
-def _fit(turn: Floats, pushes: Floats) -> tuple[Floats, Floats]:
-    """For l = 1, 2, ...: b, and Δθ after a step of u. Both are in standard errors."""
+def _table(turn: Floats, pushes: Floats) -> Floats:
+    """The regression's whole rows: Δu by lag, Δθ by lag, 1, and last Δθ itself."""
     lags = pushes.shape[1]
     own = sliding_window_view(turn, _OWN_LAGS)[lags - _OWN_LAGS : -1, ::-1]
     table = np.column_stack([pushes, own, np.ones(len(own)), turn[lags:]])
-    table = table[np.isfinite(table).all(axis=1)]
+    return table[np.isfinite(table).all(axis=1)]
+
+
+def _fit(table: Floats, lags: int) -> tuple[Floats, Floats]:
+    """By lag: b, and Δθ after a step of u. Both are in standard errors."""
     regressors, target = table[:, :-1], table[:, -1]
     spare = len(target) - regressors.shape[1]
     if spare < regressors.shape[1] or np.ptp(target) == 0:
@@ -92,7 +105,7 @@ def _fit(turn: Floats, pushes: Floats) -> tuple[Floats, Floats]:
     fitted = inverse @ target
     noise = np.linalg.norm(target - regressors @ fitted) / np.sqrt(spare)
 
-    def scores(estimator: Floats) -> Floats:
+    def scores(estimator: np.ndarray) -> Floats:
         return estimator @ target / (noise * np.linalg.norm(estimator, axis=1))
 
     stepped = lfilter([1.0], np.r_[1.0, -fitted[lags:-1]], inverse[:lags], axis=0)

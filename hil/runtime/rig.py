@@ -1,6 +1,5 @@
 """A rig: the description of one bench, and what the runners make of it."""
 
-import tomllib
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -25,7 +24,7 @@ from hil.runtime.rig_tables import (
     Runtime,
     Source,
 )
-from hil.tables import parse_tables, read_text
+from hil.tables import load_toml, parse_tables, read_text
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1_000_000
@@ -44,7 +43,7 @@ class Rig(Table):
     grid: Grid
     sources: dict[Name, Source] = Field(min_length=1, max_length=2 * MAX_SITES)
     converters: dict[Name, Converter] = Field(min_length=1, max_length=MAX_CONVERTERS)
-    control: ControlSettings = ControlSettings()
+    control: ControlSettings = ControlSettings.model_validate({})
     plant: PlantTable | None = None
     runtime: Runtime = Runtime()
     _origin: _Origin
@@ -131,7 +130,7 @@ class Rig(Table):
         >>> load_rig("kundur").changed({"control": {"armed": False}}).control.armed
         False
         """
-        text = tomli_w.dumps(_merged(tomllib.loads(self.text), changes))
+        text = tomli_w.dumps(_merged(load_toml(self.text), changes))
         return parse_rig(text, self.name, self.folder)
 
 

@@ -27,8 +27,8 @@ Name = Annotated[str, AfterValidator(_printable)]
 class Grid(Table):
     nominal_hz: Literal[50, 60]
     frames_per_s: int = Field(ge=10, le=120)
-    base_mva: float = Field(100.0, gt=0)
-    wait_s: float = Field(0.04, ge=0, le=1)
+    base_mva: float = Field(default=100.0, gt=0)
+    wait_s: float = Field(default=0.04, ge=0, le=1)
     require_sync: bool = True
 
 
@@ -84,7 +84,7 @@ class Converter(Table):
     mode: Literal["gains", "power"] = "gains"
     profile: str | None = None
     limit_pu: float = Field(gt=0, le=1000)
-    rate_limit_pu_s: float = Field(20.0, ge=1e-3, le=1e6)
+    rate_limit_pu_s: float = Field(default=20.0, ge=1e-3, le=1e6)
     emulate: Literal["software", "qemu"] = "software"
 
     @field_validator("url")
@@ -111,7 +111,7 @@ class PlantTable(Settings):
     case: str
     dyr: str | None = None
     skip_unknown: bool = False
-    pmu_delay_s: float = Field(0.0, ge=0, le=2)
+    pmu_delay_s: float = Field(default=0.0, ge=0, le=2)
     fault_bus: int | None = None
 
     @model_validator(mode="after")
@@ -127,9 +127,9 @@ class PlantTable(Settings):
 
 
 class Runtime(Table):
-    priority: int | None = Field(None, ge=1, le=99)
-    cpu: int | None = Field(None, ge=0, le=4095)
-    converter_timeout_s: float | None = Field(None, gt=0, le=2)
-    job_timeout_s: float = Field(300.0, ge=1)
+    priority: int | None = Field(default=None, ge=1, le=99)
+    cpu: int | None = Field(default=None, ge=0, le=4095)
+    converter_timeout_s: float | None = Field(default=None, gt=0, le=2)
+    job_timeout_s: float = Field(default=300.0, ge=1)
     journal: str | bool = True
-    journal_limit_mb: int = Field(2000, ge=1)
+    journal_limit_mb: int = Field(default=2000, ge=1)

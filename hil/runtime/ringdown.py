@@ -81,7 +81,7 @@ def ring_down(run: VirtualRun, bus: int) -> RingDown:
         fits.append(fit_modes(free, step_s))
     return RingDown(
         f"a {FAULT_S * 1000:.0f} ms three-phase fault at bus {bus}",
-        step_s * np.arange(1, len(large.power_pu) + 1),
+        np.linspace(step_s, DURATION_S, len(large.power_pu), dtype=np.float64),
         responses[0],
         responses[1],
         large.power_pu,

@@ -57,6 +57,7 @@ def test_the_benchmark_rig_keeps_its_terms():
         codecs.BOM_UTF8 + SMALL.encode(),
         SMALL.replace("\n", "\r\n").encode("utf-16"),
         SMALL.encode("utf-16-be"),
+        SMALL.replace(" ", "\N{NO-BREAK SPACE}").encode(),
         SMALL.replace("\n", "\r").encode("cp1252"),
     ],
 )

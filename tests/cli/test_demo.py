@@ -1,0 +1,40 @@
+import json
+
+import pytest
+from support.rigs import write_rig
+
+from hil.runtime.journal import last_verified
+
+
+def test_the_demo_damps_the_grid_and_the_nonlinear_ring_down_agrees(hil, tmp_path):
+    done = hil("demo", "kundur", "--json", "--out", tmp_path / "new" / "out")
+    result = json.loads(done.stdout)
+    assert done.returncode == 0
+    assert result["least_damping_open"] == pytest.approx(0.03, abs=0.002)
+    assert result["least_damping_closed"] >= 0.10
+    assert result["stable"]
+    for kind in ("open_modes", "closed_modes"):
+        true, rung = (
+            min(modes[kind], key=lambda mode: abs(mode["frequency_hz"] - 0.63))
+            for modes in (result, result["ring_down"])
+        )
+        assert rung == pytest.approx(true, abs=0.01)
+    assert "verified" in done.stderr
+    assert "<html" in (tmp_path / "new" / "out" / "report.html").read_text()
+    assert last_verified(tmp_path / "new" / "out" / "run.journal").converters == ("VSC7", "VSC9")
+
+
+def test_a_probe_lost_in_the_noise_is_refused_and_the_table_shows_no_change(hil, tmp_path):
+    control = {"listen_s": 10, "probe_rms_pu": 1e-5, "probe_round_s": 60}
+    rig = write_rig(tmp_path, "kundur", {"control": control, "plant": {"fault_bus": None}})
+    done = hil("demo", rig, cwd=tmp_path)
+    assert done.returncode == 3
+    assert "0.627 Hz   3.0 %" in done.stdout
+    assert "3.0 % before, 3.0 % after; the target of 10 % is missed" in done.stdout
+    assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_a_rig_with_no_plant_is_bad_input_and_leaves_no_files(hil, tmp_path):
+    done = hil("demo", "field-pilot", "--json", cwd=tmp_path)
+    assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [])
+    assert "no [plant] table" in done.stderr
