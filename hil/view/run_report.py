@@ -12,6 +12,7 @@ from hil.runtime.journal import Run
 from hil.runtime.journal.reader import Progress
 from hil.view.blocks import (
     Html,
+    Tone,
     columns,
     duration,
     figures,
@@ -110,9 +111,10 @@ class RunStory:
         how = "With control" if self.design else "Without control"
         if least.damping_ratio < self.target:
             return verdict("warn", f"{how}, damping is under {goal}", *details, *remarks)
-        if any(mode.damping_interval[0] < self.target for mode in modes):
+        if doubt := any(mode.damping_interval[0] < self.target for mode in modes):
             details.append("The 95 % interval of at least one mode reaches below the target.")
-        return verdict("good", f"{how}, the estimated damping meets {goal}", *details, *remarks)
+        tone: Tone = "plain" if doubt else "good"
+        return verdict(tone, f"{how}, the estimated damping meets {goal}", *details, *remarks)
 
     def remarks(self) -> list[str]:
         """What a reader must know beside the headline."""

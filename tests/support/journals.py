@@ -1,4 +1,8 @@
-"""Journals made by the product. Run this file to make the stored one of the present format."""
+"""Journals made by the product.
+
+`python tests/support/journals.py NEW_FILE` makes a small one to store with a new format. The
+stored journal of a released format is never made again: it is the proof that old files open.
+"""
 
 import atexit
 import shutil

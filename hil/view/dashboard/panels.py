@@ -154,8 +154,9 @@ def _converters(snapshot: Snapshot, recent_pu: Sequence[Sequence[float]]) -> Htm
 
 def _troubles(converter: ConverterHealth) -> list[str]:
     counts = {"restarts": converter.reboots, "commands dropped": converter.dropped_commands}
-    parts = [converter.problem, *(f"{name}: {count}" for name, count in counts.items() if count)]
-    return [f"{converter.name}: {'; '.join(filter(None, parts))}"] if any(parts) else []
+    tally = ", ".join(f"{name}: {count}" for name, count in counts.items() if count)
+    sentences = [converter.problem, tally and f"{converter.name} {tally}."]
+    return [" ".join(filter(None, sentences))] if any(sentences) else []
 
 
 def _gauge(power_pu: float, recent_pu: Sequence[float], limit_pu: float) -> Html:
