@@ -46,8 +46,8 @@ from hil.identify.single_lag import SingleLagEstimator
 from hil.pmu.sample import Sample
 
 JOB_RETRY_S = 5.0
-NEW_DELAY_S = 300.0
-"""A changed delay that lasts this long is taken for the loop's own, which is identified anew."""
+LASTING_S = 300.0
+"""After this long a dead PMU or a changed delay is accepted, and the loop is identified anew."""
 
 
 class Controller:
@@ -112,8 +112,9 @@ class Controller:
         self._bridge(frames - 1)
         self._time_s, self._arrival_s = sample.time_s, sample.arrival_s
         self._condition(sample, frames)
-        # Links come first: they are watched even while the data are at fault.
         fault = self._watch_links(sample, links) or self._data.fault or self._jumps.fault
+        if fault and self.setup.control.adapt:
+            self._accept_what_lasts(fault)
         self._supervise(fault)
         self._act(sample.index, trusted=fault is None)
         self._plan()
@@ -220,7 +221,7 @@ class Controller:
     def _condition(self, sample: Sample, frames: int) -> None:
         usable, movement = self._data.usable(sample, frames), None
         # The first values must be whole, or the sites that join later would seem to jump.
-        if usable is None or (self._conditioner.started and usable.any()):
+        if usable is None or not self._data.flaw or (self._conditioner.started and usable.any()):
             movement = self._conditioner.movement(sample.angle_rad, sample.frequency_hz, usable)
         if self._conditioner.started:
             if flaw := self._data.flaw:
@@ -238,12 +239,18 @@ class Controller:
             if any(link.lost_gains for link in links):
                 self._gains.doubt()
             return fault
-        fault = self._delay.fault(sample, links)
-        if fault and self._delay.unusual_for_s >= NEW_DELAY_S:
-            text = f"{fault} and stays so; the gains and older data are dropped"
-            self.outbox.append(Event(self._time_s, "change", text))
-            self._start_over()
-        return fault
+        return self._delay.fault(sample, links)
+
+    def _accept_what_lasts(self, fault: str) -> None:
+        if dead := self._data.leave_out(LASTING_S):
+            change = f"control goes on without PMU {', '.join(dead)} until the next start"
+        elif self._delay.unusual_for_s > LASTING_S:
+            change = f"{fault} and stays so"
+        else:
+            return
+        text = f"{change}; the gains and older data are dropped"
+        self.outbox.append(Event(self._time_s, "change", text))
+        self._start_over()
 
     def _supervise(self, fault: str | None) -> None:
         supervisor, schedule = self._supervisor, self._schedule
@@ -278,6 +285,8 @@ class Controller:
         if self._frames_to_alarm == 0:
             self._alarm(fault, fault)
         self._well_s = 0.0
+        if self._supervisor.commanding and (danger := self._danger.interrupted(self._time_s)):
+            self._cue("danger", f"{danger}; now {fault}")
         self._cue("fault", fault)
 
     def _cue(self, cue: Cue, reason: str) -> None:

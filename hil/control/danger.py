@@ -31,6 +31,9 @@ SATURATED_SHARE = 0.4
 DYING_SHARE = 0.5
 """A saturating swing that is down to this share of its recent peak is a ring-down."""
 
+RELAPSES = 3
+RELAPSES_WITHIN_S = 300.0
+
 
 class DangerWatch:
     """Judges the swing under control and the converters' saturation, one span at a time."""
@@ -46,6 +49,8 @@ class DangerWatch:
         self._frames = self._saturated_frames = 0
         self._saturated_s = 0.0
         self._saturated_channel = 0
+        self._interrupted_s: deque[float] = deque(maxlen=RELAPSES)
+        self._span[:] = 0
 
     def danger(self, feedback: Floats, saturated_channel: int | None) -> str | None:
         """Take one frame on which gains act on the grid. Without them, no swing is our doing."""
@@ -56,7 +61,7 @@ class DangerWatch:
             self._saturated_channel = saturated_channel
         if self._frames < len(self._span):
             return None
-        self._demands.append(float((np.sqrt(np.mean(self._span**2, axis=0)) / self._limits).max()))
+        self._demands.append(self._demand())
         saturated = self._saturated_frames > SATURATED_SHARE * self._frames
         self._frames = self._saturated_frames = 0
         self._saturated_s = max(0.0, self._saturated_s + (SPAN_S if saturated else -SPAN_S))
@@ -65,6 +70,23 @@ class DangerWatch:
         demands = np.array(self._demands)
         growths = (_growth(demands, pace, saturated) for pace in PACES)
         return next(filter(None, growths), None) or self._saturation(demands)
+
+    def interrupted(self, time_s: float) -> str | None:
+        """Take the news that a fault has withdrawn the output.
+
+        A violent instability looks like bad data, dies while the output is withdrawn, and returns.
+        """
+        if self._demand() < 1:
+            return None
+        times_s = self._interrupted_s
+        times_s.append(time_s)
+        if len(times_s) < RELAPSES or time_s - times_s[0] > RELAPSES_WITHIN_S:
+            return None
+        seconds = time_s - times_s[0]
+        return f"a swing past the limits has ended in a fault {RELAPSES} times in {seconds:.0f} s"
+
+    def _demand(self) -> float:
+        return float((np.sqrt(np.mean(self._span**2, axis=0)) / self._limits).max())
 
     def _saturation(self, demands: Floats) -> str | None:
         if self._saturated_s < SATURATED_S:
@@ -80,14 +102,16 @@ def _growth(demands: Floats, pace: int, saturated: bool) -> str | None:
     recent = steps[-RISES - 1 :]
     if len(recent) <= RISES or recent[0] < LARGE_DEMAND:
         return None
+    earlier = steps[: -RISES - 1]
+    usual = np.median(earlier) if len(earlier) else 0.0
     rises, factor = np.diff(recent), recent[-1] / recent[0]
     if (
         (recent[1:] > EACH_RISE * recent[:-1]).all()
         and factor > ALL_RISES
         # A forced oscillation levels off. An unstable loop does so only at the converters' limits.
-        and (saturated or rises[-1] > rises[-2])
+        and (saturated or rises[-1] > rises[0])
         and recent[-1] == steps[-RECORD_STEPS:].max()
-        and recent[-1] > OVER_USUAL * np.median(demands)
+        and recent[0] > OVER_USUAL * usual
     ):
         return f"an oscillation grew {factor:.1f}-fold in {RISES * pace * SPAN_S:g} s under control"
     return None

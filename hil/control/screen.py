@@ -66,6 +66,7 @@ class DataScreen:
         self._patience = bridge_frames(setup)
         self._last_rad = self._last_hz = np.full(len(setup.sites), np.nan)
         self._suspects: dict[int, _Suspicion] = {}
+        self._left_out: list[int] = []
         self.flaw: str | None = None
         """What is wrong with the last sample."""
         self.fault: str | None = None
@@ -81,31 +82,45 @@ class DataScreen:
         self._suspects = {
             site: self._examine(sample, site, frames)
             for site, product in enumerate((turned_rad * changed_hz).tolist())
-            if not 0 < abs(product) < inf
+            if not 0 < abs(product) < inf and site not in self._left_out
         }
         self._last_rad, self._last_hz = sample.angle_rad, sample.frequency_hz
         self.flaw = self.fault = None
         bad = {site: suspicion for site, suspicion in self._suspects.items() if suspicion.cause}
-        if not bad:
+        if bad:
+            site, others = max(bad, key=lambda site: bad[site].frames), len(bad) - 1
+            self.flaw = f"PMU {self._setup.sites[site]} {bad[site].cause}"
+            if others:
+                self.flaw += f", and {others} more {'is' if others == 1 else 'are'} at fault"
+            if bad[site].frames > self._patience:
+                self.fault = self.flaw
+        elif not self._left_out:
             return None
-        site, others = max(bad, key=lambda site: bad[site].frames), len(bad) - 1
-        self.flaw = f"PMU {self._setup.sites[site]} {bad[site].cause}"
-        if others:
-            self.flaw += f", and {others} more {'is' if others == 1 else 'are'} at fault"
-        if bad[site].frames > self._patience:
-            self.fault = self.flaw
         usable = np.ones(len(self._setup.sites), bool)
-        usable[list(bad)] = False
+        usable[[*bad, *self._left_out]] = False
         return usable
+
+    def leave_out(self, dead_for_s: float) -> list[str]:
+        """Do without the sites that have been dead this long, if most remain. Gives their names."""
+        sites, frames = self._setup.sites, dead_for_s * self._setup.frames_per_s
+        dead = [
+            site for site, each in self._suspects.items() if each.cause and each.frames > frames
+        ]
+        if 2 * (len(dead) + len(self._left_out)) >= len(sites):
+            return []
+        self._left_out += dead
+        return [sites[site] for site in dead]
 
     def _examine(self, sample: Sample, site: int, frames: int) -> _Suspicion:
         """Integer formats and still benches repeat values too: a repeat must also be impossible."""
         angle_rad, frequency_hz = sample.angle_rad.item(site), sample.frequency_hz.item(site)
         known = self._suspects.get(site, _Suspicion())
+        # A blackout of all sites is not counted against this one.
+        counted = min(frames, self._patience + 1)
         if not isfinite(angle_rad + frequency_hz):
             quality = sample.quality.item(site) & Quality.UNUSABLE or Quality.INVALID
             cause = next(cause for flag, cause in _CAUSES.items() if quality & flag)
-            return _Suspicion(frames + (known.frames if known.cause else 0), cause)
+            return _Suspicion(counted + (known.frames if known.cause else 0), cause)
 
         turned_rad = angle_rad - self._last_rad.item(site)
         same_frequency = frequency_hz == self._last_hz.item(site)
@@ -124,7 +139,7 @@ class DataScreen:
             slip_rad = known.slip_rad + remainder(turned_rad - rad_per_hz * off_hz, tau)
             slip_rad -= max(-rad_per_hz * COARSE_HZ, min(rad_per_hz * COARSE_HZ, slip_rad))
         frozen = known.cause or due_rad > FROZEN_ANGLE_RAD or abs(slip_rad) > FROZEN_FREQUENCY_RAD
-        return _Suspicion(known.frames + frames, _FROZEN if frozen else None, due_rad, slip_rad)
+        return _Suspicion(known.frames + counted, _FROZEN if frozen else None, due_rad, slip_rad)
 
     def _typical_off_hz(self, sample: Sample) -> float:
         present_hz = filter(isfinite, sample.frequency_hz.tolist())

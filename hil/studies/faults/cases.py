@@ -10,7 +10,7 @@ from hil.studies.faults import scripts as do
 from hil.studies.faults.catalogue import Expect, Fault
 from hil.studies.faults.trial import LONGEST_TEST_S
 
-UNMOVED, CARRIES_ON, RECOVERS, STAYS_OUT, TRIPS, ADAPTS = Expect
+UNMOVED, CARRIES_ON, FOLLOWS, RECOVERS, STAYS_OUT, TRIPS, ADAPTS = Expect
 PUSH_PU = 1.5
 
 
@@ -63,7 +63,7 @@ _SILENCE, _JUMP, _FROZEN = (
     "repeats a frozen value",
 )
 _GROWN, _UNANSWERED = r"delay has grown by \d+ ms", "converter VSC7 did not answer"
-_MOVED = r"angle from \w+ to \w+ has moved"
+_MOVED = r"angle from \w+ to \w+ has moved|now reads"
 _NOTICED = "oscillation grew|at its limit|now reads|probing test is due"
 
 FAULTS = (
@@ -80,7 +80,8 @@ FAULTS = (
     Fault("2 s blackout, 10 frames/s", do.blackout, RECOVERS, _SILENCE, "slow"),
     Fault("2 s blackout, 120 frames/s", do.blackout, RECOVERS, _SILENCE, "fast"),
     Fault("2 s blackout, 49.2 Hz", do.blackout, RECOVERS, _SILENCE, "off nominal"),
-    Fault("Dead PMU", do.dead_pmu, STAYS_OUT, "holding: PMU G2 sends invalid data"),
+    Fault("Dead PMU", do.dead_pmu(30), STAYS_OUT, "holding: PMU G2 sends invalid data"),
+    Fault("Dead PMU for good", do.dead_pmu(320), RECOVERS, "goes on without PMU G2"),
     Fault("NaN for 2 s", do.not_a_number(2.0), RECOVERS, "holding: PMU G2 sends invalid data"),
     Fault("Frozen PMU", do.frozen(do.SITE), RECOVERS, f"G2 {_FROZEN}", plotted=True),
     Fault("Frozen PMU, 49.2 Hz", do.frozen(do.SITE), RECOVERS, _FROZEN, "off nominal"),
@@ -109,13 +110,14 @@ FAULTS = (
     Fault("Crash of the design process", do.design_crash, CARRIES_ON, "process failed", "probing"),
     Fault("Kill of the controller", do.controller_killed, RECOVERS, "gains of the last run"),
     Fault("Forced oscillation", do.forced_oscillation(0.2, 300), CARRIES_ON, "forced oscillation"),
-    Fault("Lasting saturation", do.forced_oscillation(1.3, 45), TRIPS, "has been at its limit"),
-    Fault("Generator trip", do.generator_trip("G2"), CARRIES_ON, "G2 jumped"),
+    Fault("Lasting saturation", do.forced_oscillation(1.8, 45), TRIPS, "tripped: "),
+    Fault("Generator trip", do.generator_trip("G2"), FOLLOWS, _MOVED),
     Fault("83 ms fault at bus 7", do.bus_fault(7), CARRIES_ON, _JUMP, plotted=True),
     Fault("83 ms fault at bus 7, 10 frames/s", do.bus_fault(7), CARRIES_ON, _JUMP, "slow"),
     Fault("83 ms fault at bus 7, 120 frames/s", do.bus_fault(7), CARRIES_ON, _JUMP, "fast"),
     Fault("68 buses: 83 ms fault at bus 54", do.bus_fault(54), CARRIES_ON, _JUMP, "ieee68"),
-    Fault("68 buses: tie 60-61 out", do.line_outage(60, 61), CARRIES_ON, _MOVED, "ieee68"),
-    Fault("68 buses: tie 53-54 out", do.line_outage(53, 54), CARRIES_ON, _MOVED, "ieee68"),
-    Fault("68 buses: generator trip", do.generator_trip("G9"), CARRIES_ON, _MOVED, "ieee68"),
+    Fault("68 buses: tie 60-61 out", do.line_outage(60, 61), FOLLOWS, _MOVED, "ieee68"),
+    Fault("68 buses: tie 53-54 out", do.line_outage(53, 54), FOLLOWS, _MOVED, "ieee68"),
+    Fault("68 buses: dead PMU for good", do.dead_pmu(320), RECOVERS, "without PMU G2", "ieee68"),
+    Fault("68 buses: generator trip", do.generator_trip("G9"), FOLLOWS, _MOVED, "ieee68"),
 )

@@ -26,6 +26,7 @@ UNMOVED_SHARE = 0.1
 SURGE = 1.25
 PLOTTED_S = 20.0
 
+_UNCHANGED = (Expect.UNMOVED, Expect.CARRIES_ON)
 _WITHDRAWING = (Expect.RECOVERS, Expect.STAYS_OUT, Expect.TRIPS)
 _SINGLE_PRECISION = 1 + 1e-5
 
@@ -67,6 +68,8 @@ def try_fault(fault: Fault, bench: VirtualRun, twin: Trace, seed: int) -> Outcom
     )
     if outcome.reason is None:
         outcome.failures.append("the reason is not in the journal")
+    if outcome.identified_again and fault.expect in _UNCHANGED:
+        outcome.failures.append("it was taken for a change of the grid")
     outcome.failures += _check_output(fault, trial, trace)
     outcome.failures += _check_against_twin(fault, trace, twin)
     outcome.failures += _check_states(fault, trial, trace)
@@ -138,7 +141,7 @@ def _check_states(fault: Fault, trial: Trial, trace: Trace) -> Iterator[str]:
     commanding = np.isin(trace.state, (State.ACTIVE, State.PROBING))
     if commanding[-1] == (fault.expect == Expect.STAYS_OUT):
         yield f"it ended {trace.state[-1]}"
-    carries_on = fault.expect in (Expect.UNMOVED, Expect.CARRIES_ON)
+    carries_on = fault.expect in (*_UNCHANGED, Expect.FOLLOWS)
     if carries_on and not commanding[commanding.argmax() :].all():
         yield "the output was withdrawn"
 

@@ -57,8 +57,8 @@ def blackout(trial: Trial) -> None:
     _passing(trial, Spoiled(frames=lambda _, data: b""), 2.0)
 
 
-def dead_pmu(trial: Trial) -> None:
-    trial.spoil(Spoiled(lambda report: _with_stat(report, Stat.ABSENT)), 30.0)
+def dead_pmu(for_s: float) -> Script:
+    return lambda trial: trial.spoil(Spoiled(lambda each: _with_stat(each, Stat.ABSENT)), for_s)
 
 
 def dead_source(trial: Trial) -> None:
