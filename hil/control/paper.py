@@ -23,7 +23,7 @@ from hil.control.settings import Setup
 from hil.design.law import Gains
 from hil.design.recipe import as_gains
 from hil.identify.change import Baseline
-from hil.identify.mode import Mode
+from hil.identify.mode import ForcedOscillation, Mode
 from hil.pmu.sample import Sample
 
 Stage = Literal["listening", "first", "second", "verifying", "watching"]
@@ -34,11 +34,14 @@ WATCH_EVERY_S = 20.0
 METER_EVERY_S = 60.0
 SETTLE_S = 10.0
 """Data this soon after a change of the grid is dropped with the stale data."""
+MOST_BREAKS = 3
+"""Of stretches in a row too short for the meter. Untried gains may be what cuts them short."""
+SAME_LINE_HZ = 0.02
 RAMP_S = 5.0
 WITHDRAWAL_S = 1.0
 
 _ACTIVITIES: dict[Stage, str] = {
-    "listening": "listening, with no gains",
+    "listening": "listening with no gains, until every site has filled a window",
     "first": "identifying: the first window, under the starting gains",
     "second": "identifying: the second window, under the changed gains",
     "verifying": "verifying new gains",
@@ -53,9 +56,10 @@ class PaperRecipe(Schedule):
         self._offered = offered
         self._baseline: Baseline | None = offered.baseline if offered else None
         self._open_modes: list[Mode] = []
+        self._open_lines_hz: list[float] = []
         self._first_window = Window(setup)
         self._since_s = self._watch_at_s = inf
-        self._closing = False
+        self._unbroken_s, self._breaks = 0.0, 0
         self._enter("listening", self.no_gains)
 
     def observe(self, sample: Sample) -> None:
@@ -66,7 +70,13 @@ class PaperRecipe(Schedule):
         if self._since_s == inf:
             self._since_s, self._watch_at_s = time_s, time_s + self.setup.control.listen_s
         self._acting = (in_force or self.wanted is self.no_gains) and time_s >= self._since_s
-        self._unbroken_s = self._unbroken_s + self.setup.step_s if self._acting else 0.0
+        if self._acting:
+            self._unbroken_s += self.setup.step_s
+        elif self._unbroken_s:
+            self._breaks = self._breaks + 1 if self._unbroken_s < METER_EVERY_S else 0
+            self._unbroken_s = self._metered_s = 0.0
+        if self._breaks >= MOST_BREAKS and not self.settled:
+            return self._give_up("rolled back: the output keeps being withdrawn", time_s)
         return []
 
     def job(self, number: int, time_s: float, history: History) -> Job | None:
@@ -80,7 +90,7 @@ class PaperRecipe(Schedule):
             return None
         self._watch_at_s = time_s + WATCH_EVERY_S
         metering = self._closing or self._unbroken_s >= self._metered_s + METER_EVERY_S
-        if metering or self._unbroken_s < self._metered_s:
+        if metering:
             self._metered_s = self._unbroken_s
         record = history.since(max(self._since_s, time_s - window_s))
         baseline = self._baseline and _operating_point(self._baseline)
@@ -90,12 +100,12 @@ class PaperRecipe(Schedule):
         if finding.change:
             return self._start_afresh(finding.change, time_s)
         self._baseline = self._baseline or finding.baseline
-        if harm := self._clear_harm(finding.modes or []):
+        if harm := self._clear_harm(finding.modes or []) or self._new_line(finding.forced):
             return self._give_up(f"rolled back: {harm}", time_s)
         if not self._closing:
             return []
         if self._stage == "listening":
-            return self._after_listening(finding.modes or [], time_s)
+            return self._after_listening(finding, time_s)
         if self._stage == "first":
             return self._change_gains(time_s)
         if self._stage == "second":
@@ -106,7 +116,8 @@ class PaperRecipe(Schedule):
         self._stage, self.wanted, self.ramp_s = stage, wanted, ramp_s
         self.settled, self.activity = stage == "watching", _ACTIVITIES[stage]
         self._window = Window(self.setup)
-        self._acting = False
+        self._acting = self._closing = False
+        self._breaks = 0
         self._unbroken_s = self._metered_s = 0.0
 
     def _clear_harm(self, modes: list[Mode]) -> str | None:
@@ -118,10 +129,21 @@ class PaperRecipe(Schedule):
             return None
         return f"{_told(now)}, and with no gains {_told(_least(before))}"
 
-    def _after_listening(self, modes: list[Mode], time_s: float) -> list[Event]:
-        self._open_modes, offered, self._offered = modes, self._offered, None
+    def _new_line(self, lines: list[ForcedOscillation]) -> str | None:
+        """The meter takes a mode with no damping left for a forced oscillation."""
+        if self.wanted is self.no_gains or self.settled:
+            return None
+        for line in lines:
+            if all(abs(line.frequency_hz - known) > SAME_LINE_HZ for known in self._open_lines_hz):
+                return f"a steady oscillation at {line.frequency_hz:.2f} Hz came with the gains"
+        return None
+
+    def _after_listening(self, finding: Finding, time_s: float) -> list[Event]:
+        modes = self._open_modes = finding.modes or []
+        self._open_lines_hz = [line.frequency_hz for line in finding.forced]
+        offered, self._offered = self._offered, None
         if not modes:
-            return self._give_up("refused: no mode shows, so harm could not be seen", time_s)
+            return self._rest("no lightly damped mode shows, so no gains are tried", time_s)
         if min(mode.damping_interval[0] for mode in modes) >= self.setup.control.target_damping:
             return self._rest("the grid is damped well enough by itself", time_s)
         if offered:
@@ -143,8 +165,7 @@ class PaperRecipe(Schedule):
             return self._give_up(f"refused: {finding.refusal}", time_s)
         self.adopt(finding.design)
         self._enter("verifying", self.wanted)
-        promise = finding.design.shortfall or "every mode should reach the target"
-        return [Event(time_s, "design", f"new gains from modal LQR; {promise}")]
+        return [Event(time_s, "design", finding.design.summary)]
 
     def _after_verifying(self, modes: list[Mode], time_s: float) -> list[Event]:
         if not modes:

@@ -124,7 +124,7 @@ def _filtered_plant(model: SwingModel, step_s: float) -> StateSpace:
 
 
 def _poles(multipliers: Complexes, step_s: float) -> Complexes:
-    return np.log(multipliers + 1e-12 + 0j) / step_s
+    return np.log(multipliers.astype(complex) + 1e-12) / step_s
 
 
 def _last_stable(values: Floats, stable: list[bool]) -> float:

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from support.paper import START, chain, experiment
 from support.swing import exact_covariances, swing_model
 
-from hil.errors import InputError
-from hil.identify.perturbation import gain_change, recover, relative_state
+from hil.errors import InputError, Refusal
+from hil.identify.perturbation import gain_change, input_errors, recover, relative_state
 from hil.kernel.state_matrix import state_matrix
 
 
@@ -67,3 +70,19 @@ def test_recovery_refuses_absolute_angles_and_a_change_of_low_rank():
         recover(np.eye(6), np.eye(6), gains, gain_change(gains, 0.1), 60)
     with pytest.raises(InputError, match="tell the converters apart"):
         recover(np.eye(5), np.eye(5), gains, 0.1 * gains, 60)
+
+
+def test_the_error_judged_from_split_windows_is_the_error_that_b_has():
+    truth, judged, actual = chain(), [], []
+    for seed in range(0, 24, 2):
+        trial = experiment(truth, np.array(START), share=2.5, window_s=120, seed=seed)
+        model = trial.model()
+        judged.append(input_errors(model, trial.draws())[0] * np.linalg.norm(model.inputs))
+        actual.append(np.linalg.norm(model.inputs - truth.inputs))
+    assert np.linalg.norm(judged) == pytest.approx(np.linalg.norm(actual), rel=0.35)
+
+
+def test_a_window_with_a_frozen_signal_is_refused():
+    trial = experiment(chain(), np.array(START), share=2.5, window_s=20)
+    with pytest.raises(Refusal, match="a signal is constant"):
+        replace(trial, after=trial.after * [1, 0, 1, 1, 1]).model()

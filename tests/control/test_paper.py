@@ -1,0 +1,146 @@
+import copy
+
+import numpy as np
+import pytest
+from support.paper import RATE, SITES, START, Bench, chain, setup
+
+from hil.control.core import Controller
+from hil.control.experiment import Window
+from hil.design.mlqr import damping_ratios
+from hil.design.recipe import FilteredLoop, as_gains
+from hil.errors import InputError
+from hil.pmu.sample import Sample
+from hil.runtime.rig import load_rig
+from hil.runtime.virtual import VirtualRun
+
+
+@pytest.fixture(scope="module")
+def designed():
+    return Bench(setup()).until("verifying")
+
+
+@pytest.fixture(scope="module")
+def verified(designed):
+    return copy.deepcopy(designed).until("watching")
+
+
+def true_damping(bench):
+    poles = FilteredLoop(bench.model, bench.controller.gains.speed, 1 / RATE).poles()
+    return damping_ratios(poles[poles.imag > 1]).min()
+
+
+def test_one_gain_changes_at_one_whole_second_with_no_ramp(designed):
+    start, changed = designed.updates[1:3]
+    np.testing.assert_array_equal(start.gains.speed, START)
+    np.testing.assert_array_equal(changed.gains.speed, [[-220, 0, 20]])
+    assert changed.ramp_s == 0
+    assert changed.activate_s == round(changed.activate_s)
+    assert changed.activate_s >= start.activate_s + start.ramp_s + 120
+
+
+def test_a_grid_that_is_as_the_paper_assumes_is_damped_and_verified(verified):
+    status = verified.controller.status()
+    assert status.verified and status.settled
+    assert true_damping(verified) > 0.07
+    assert not status.design.gains.angle.any()
+    assert verified.verified.design is status.design
+
+
+def test_a_change_of_ten_percent_is_refused_and_the_starting_gain_withdrawn():
+    bench = Bench(setup(change_percent=10)).until("watching").run(5)
+    status = bench.controller.status()
+    assert "refused: the change of gains is lost in the noise" in status.activity
+    assert status.settled and status.design is None
+    assert not bench.controller.gains.speed.any()
+
+
+def test_a_converter_that_is_offline_gets_no_design():
+    bench = Bench(setup())
+    bench.wiring = 0
+    assert "lost in the noise" in bench.until("watching").controller.status().activity
+
+
+@pytest.mark.parametrize("wiring", [-0.1, -0.4, -1], ids=["weaker", "undamped", "unstable"])
+def test_a_design_that_lowers_the_measured_damping_is_rolled_back(designed, wiring):
+    bench = copy.deepcopy(designed)
+    bench.wiring = wiring
+    status = bench.run(140).controller.status()
+    assert bench.verified is None
+    assert status.state == "tripped" or "rolled back" in status.activity
+    assert status.power_pu == [0]
+
+
+def test_a_starting_gain_that_destabilises_the_grid_is_taken_away():
+    bench = Bench(setup(start_gains=((30.0, 0.0, -30.0),))).until("identifying").run(100)
+    assert bench.controller.state == "tripped" or not bench.controller.gains.speed.any()
+
+
+def test_a_well_damped_grid_gets_no_gains():
+    bench = Bench(setup(), chain(damping=1.5)).until("watching")
+    assert bench.controller.status().settled
+    assert not any(update.gains.speed.any() for update in bench.updates)
+
+
+def test_in_shadow_no_window_runs_until_it_is_armed():
+    bench = Bench(setup(armed=False)).run(300)
+    assert not bench.updates
+    bench.controller.order("arm")
+    assert "first window" in bench.run(100).controller.status().activity
+
+
+def test_a_new_operating_point_starts_the_recipe_again(verified):
+    bench = copy.deepcopy(verified)
+    bench.shift_rad[0] = 0.1
+    bench.until("listening", 60).run(10)
+    assert not bench.controller.gains.speed.any()
+    assert bench.until("watching").controller.status().verified
+
+
+def test_without_adapt_the_gains_stay_when_the_grid_changes():
+    bench = Bench(setup(adapt=False)).until("watching")
+    gains, bench.shift_rad[0] = bench.controller.gains, 0.1
+    bench.run(90)
+    assert any(event.kind == "change" for event in bench.events)
+    assert bench.controller.gains is gains and gains.speed.any()
+
+
+def test_a_restart_verifies_the_last_gains_without_a_new_experiment(verified):
+    bench = Bench(setup(), seed=1, offered=verified.verified).until("watching")
+    assert bench.controller.status().verified
+    assert bench.updates[1].gains is verified.verified.design.gains
+
+
+def test_a_window_marks_lost_frames_and_loses_no_turn_across_them():
+    window = Window(setup())
+    for index, common_rad in ((7, 3.0), (8, 3.1), (11, -1.0)):
+        angles = np.angle(np.exp(1j * (common_rad + np.array([0.01 * index, 2.0, 0.0]))))
+        window.add(Sample(index, 0, 0, angles, np.ones(3), np.full(3, 60.6), np.zeros(3)))
+    states = window.states()
+    np.testing.assert_allclose(states[:5, 0], [0, 0.01, np.nan, np.nan, 0.04], atol=1e-12)
+    np.testing.assert_allclose(states[4, 2:], 0.01)
+
+
+@pytest.mark.parametrize(
+    ("gains", "message"),
+    [(0.0, "row 1 of the gains is zero"), (((1.0, 2.0),), f"1 rows of {len(SITES)} gains")],
+)
+def test_starting_gains_that_cannot_serve_are_refused(gains, message):
+    with pytest.raises(InputError, match=f"control.paper.start_gains.*{message}"):
+        Controller(setup(start_gains=gains))
+
+
+def test_reactive_gains_need_a_site_for_each_power_and_one_more():
+    rig = load_rig("kundur").changed({"control": {"method": "paper", "reactive": True}})
+    with pytest.raises(InputError, match="4 sites and 4 powers"):
+        Controller(rig.setup)
+
+
+@pytest.mark.parametrize("name", ["kundur", "ieee68"])
+def test_the_default_starting_gain_costs_a_shipped_rig_under_half_a_point(name):
+    run = VirtualRun(load_rig(name))
+    paper, linear = run.rig.control.paper, run.plant.linearise()
+    shape = len(run.rig.converters), len(run.rig.sites)
+    changed = paper.start_gains * (1 + paper.change_percent / 100) * np.eye(*shape)
+    modes = run.simulation.true_modes(linear, as_gains(changed, shape[0]), 0.1)
+    assert modes.stable
+    assert modes.least_damping > run.true_modes(closed=False).least_damping - 0.005
