@@ -10,7 +10,7 @@ from hil.cli.rigs import event_line, printable
 
 RunningRig = Annotated[
     str | None,
-    typer.Argument(metavar="[RIG]", help="Which controller, if more than one is running."),
+    typer.Argument(metavar="RIG", help="Which controller, if more than one is running."),
 ]
 _EVENTS_SHOWN = 5
 

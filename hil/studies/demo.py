@@ -13,7 +13,7 @@ from hil.control.messages import Event, State, Status
 from hil.control.paper import WINDOWS
 from hil.errors import InputError
 from hil.identify.mode import Mode
-from hil.plant import DivergedError, Modes
+from hil.plant import BusFault, DivergedError, Modes
 from hil.runtime.journal import Journal
 from hil.runtime.rig import Rig
 from hil.runtime.ringdown import FittedMode, RingDown, ring_down
@@ -125,6 +125,7 @@ def run_demo(
 ) -> Demo:
     """A rig that is not armed is armed here: nothing real is connected."""
     run = VirtualRun(rig, seed)
+    _check_fault_bus(run)
     if journal_path:
         journal_path.parent.mkdir(parents=True, exist_ok=True)
         with Journal(journal_path, rig, lossless=True) as journal:
@@ -136,6 +137,15 @@ def run_demo(
     acting = status.state in (State.ACTIVE, State.PROBING)
     modes = run.true_modes(closed=False), run.true_modes(closed=acting)
     return Demo(rig, seed, run.time_s, status, run.events, *modes, *_ring(run))
+
+
+def _check_fault_bus(run: VirtualRun) -> None:
+    """Now, rather than after minutes of work."""
+    if (bus := run.simulation.table.fault_bus) is not None:
+        try:
+            run.branch().plant.schedule(BusFault(at_s=0, bus=bus))
+        except InputError as error:
+            raise InputError(f"rig {run.rig.name}: plant.fault_bus: {error}") from None
 
 
 def _settle(run: VirtualRun, each_second: Callable[[VirtualRun], None]) -> None:
@@ -161,8 +171,6 @@ def _ring(run: VirtualRun) -> tuple[RingDown | None, str | None]:
         return ring_down(run, bus), None
     except DivergedError as error:
         return None, f"after the fault at bus {bus}, {error}"
-    except InputError as error:
-        return None, f"plant.fault_bus: {error}"
 
 
 def _pairs(modes: Modes) -> list[tuple[float, float]]:

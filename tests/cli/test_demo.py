@@ -34,7 +34,12 @@ def test_a_probe_lost_in_the_noise_is_refused_and_the_table_shows_no_change(hil,
     assert (tmp_path / "out" / "report.html").exists()
 
 
-def test_a_rig_with_no_plant_is_bad_input_and_leaves_no_files(hil, tmp_path):
-    done = hil("demo", "field-pilot", "--json", cwd=tmp_path)
-    assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [])
-    assert "no [plant] table" in done.stderr
+@pytest.mark.parametrize(
+    ("plant", "message"),
+    [(None, "no [plant] table"), ({"fault_bus": 99}, "plant.fault_bus: case kundur has no bus 99")],
+)
+def test_a_rig_that_cannot_be_shown_is_refused_before_any_work(hil, tmp_path, plant, message):
+    rig = write_rig(tmp_path, "kundur", {"plant": plant})
+    done = hil("demo", rig, "--json", cwd=tmp_path)
+    assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [rig])
+    assert message in done.stderr
