@@ -5,7 +5,7 @@ any call it empties `outbox`: it logs each Event and Verified, runs each Job off
 and carries each GainUpdate to the converters. The same calls always give the same commands.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 
 import numpy as np
@@ -106,8 +106,16 @@ class Controller:
         """
         return self._single_lag.matrix
 
-    def step(self, sample: Sample, links: Sequence[Link]) -> Command:
-        """Take one sample, and the state of each converter's link."""
+    def step(
+        self,
+        sample: Sample,
+        links: Sequence[Link],
+        deliver: Callable[[Command], None] | None = None,
+    ) -> Command:
+        """Take one sample, and the state of each converter's link.
+
+        `deliver` is given the command as soon as it is known, ahead of the frame's bookkeeping.
+        """
         frames = sample.index - self._index
         self._bridge(frames - 1)
         self._time_s, self._arrival_s = sample.time_s, sample.arrival_s
@@ -116,9 +124,13 @@ class Controller:
         if fault and self.setup.control.adapt:
             self._accept_what_lasts(fault)
         self._supervise(fault)
-        self._act(sample.index, trusted=fault is None)
+        command = self._act(sample.index)
+        if deliver:
+            deliver(command)
+        if not fault and self._conditioner.started:
+            self._remember(sample.index)
         self._plan()
-        return self._command()
+        return command
 
     def idle(self, now_s: float) -> Command | None:
         """Take the news that no sample has come. `now_s` is on the clock of `Sample.arrival_s`."""
@@ -151,8 +163,8 @@ class Controller:
         self._running_job = None
         self._finding = finding.over(self._finding)
         for forced in finding.forced:
-            text = f"a forced oscillation at {forced.frequency_hz:.2f} Hz is strongest at "
-            self._alarm("forced", f"{text}{forced.strongest_at}; it must be stopped at its source")
+            text = f"a forced oscillation at {forced.frequency_hz:.2f} Hz shows most in "
+            self._alarm(f"forced {forced.frequency_hz:.1f}", text + forced.strongest_at)
         if finding.change:
             self._single_lag.clear()
         verified = self._schedule.verified
@@ -293,12 +305,11 @@ class Controller:
         if event := self._supervisor.cue(cue, reason, self._time_s):
             self.outbox.append(event)
 
-    def _act(self, index: int, trusted: bool) -> None:
+    def _act(self, index: int) -> Command:
         self._index = index
         self._feedback = self._gains.matrix(self._time_s) @ self._conditioner.signals
         self._output.step(index, self._feedback, self._supervisor.level, self._schedule.probing)
-        if trusted and self._conditioner.started:
-            self._remember(index)
+        return self._command()
 
     def _remember(self, index: int) -> None:
         conditioner, output = self._conditioner, self._output

@@ -109,7 +109,9 @@ FAULTS = (
     Fault("Both converters reversed later", do.wired(-1, -1), TRIPS, _NOTICED, plotted=True),
     Fault("Crash of the design process", do.design_crash, CARRIES_ON, "process failed", "probing"),
     Fault("Kill of the controller", do.controller_killed, RECOVERS, "gains of the last run"),
-    Fault("Forced oscillation", do.forced_oscillation(0.2, 300), CARRIES_ON, "forced oscillation"),
+    Fault(
+        "Forced oscillation", do.forced_oscillation(0.2, 300), FOLLOWS, "forced oscillation at 0.63"
+    ),
     Fault("Lasting saturation", do.forced_oscillation(1.8, 45), TRIPS, "tripped: "),
     Fault("Generator trip", do.generator_trip("G2"), FOLLOWS, _MOVED),
     Fault("83 ms fault at bus 7", do.bus_fault(7), CARRIES_ON, _JUMP, plotted=True),
