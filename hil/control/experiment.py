@@ -1,10 +1,11 @@
 """The paper's experiment in the running controller: its gains, its windows, and its slow work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hil.arrays import Floats
+from hil.control.jobs import Watch
 from hil.control.messages import Finding
 from hil.control.schedule import Job
 from hil.control.settings import Setup
@@ -67,6 +68,14 @@ class Window:
         moved = angles_rad - angles_rad[0]
         moved = np.angle(np.exp(1j * (moved - moved[:, -1:])))
         return relative_state(moved, frequency_hz / self._setup.nominal_hz - 1)
+
+
+class Listen(Watch):
+    """A watch while there are no gains, so its modes are those of the grid by itself."""
+
+    def run(self) -> Finding:
+        finding = super().run()
+        return replace(finding, open_modes=finding.modes)
 
 
 @dataclass(frozen=True)

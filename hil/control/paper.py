@@ -14,7 +14,7 @@ from dataclasses import replace
 from math import inf
 from typing import Literal
 
-from hil.control.experiment import Recover, Window, trial_gains
+from hil.control.experiment import Listen, Recover, Window, trial_gains
 from hil.control.history import History
 from hil.control.jobs import Watch
 from hil.control.messages import Event, Finding, Verified
@@ -94,7 +94,8 @@ class PaperRecipe(Schedule):
             self._metered_s = self._unbroken_s
         record = history.since(max(self._since_s, time_s - window_s))
         baseline = self._baseline and _operating_point(self._baseline)
-        return Watch(number, self.setup.sites, record, baseline, self._unbroken_s, metering)
+        watch = Listen if self.wanted is self.no_gains else Watch
+        return watch(number, self.setup.sites, record, baseline, self._unbroken_s, metering)
 
     def digest(self, finding: Finding, time_s: float) -> list[Event]:
         if finding.change:

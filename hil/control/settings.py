@@ -3,7 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+)
 
 from hil.design.outcome import Goal
 
@@ -20,6 +27,14 @@ class PaperSettings(BaseModel):
     )
     change_percent: float = Field(10.0, gt=0, le=1000, description="The paper's α.")
     window_s: float = Field(300.0, ge=120, le=1800, description="The length of each window.")
+
+    @field_validator("start_gains", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError("should be a finite number, or a list of rows of them") from None
 
 
 class ControlSettings(BaseModel):

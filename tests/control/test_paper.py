@@ -43,6 +43,7 @@ def test_a_grid_that_is_as_the_paper_assumes_is_damped_and_verified(verified):
     assert status.verified and status.settled
     assert true_damping(verified) > 0.07
     assert not status.design.gains.angle.any()
+    assert status.open_modes[0].damping_ratio == pytest.approx(0.032, abs=0.025)
     assert verified.verified.design is status.design
 
 
@@ -127,6 +128,11 @@ def test_a_window_marks_lost_frames_and_loses_no_turn_across_them():
 def test_starting_gains_that_cannot_serve_are_refused(gains, message):
     with pytest.raises(InputError, match=f"control.paper.start_gains.*{message}"):
         Controller(setup(start_gains=gains))
+
+
+def test_a_rig_with_a_word_among_its_starting_gains_is_refused():
+    with pytest.raises(InputError, match=r"control\.paper\.start_gains.*a list of rows"):
+        load_rig("kundur").changed({"control": {"paper": {"start_gains": [[1, "a"]]}}})
 
 
 def test_reactive_gains_need_a_site_for_each_power_and_one_more():
