@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from contextlib import nullcontext, redirect_stdout
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -94,9 +94,8 @@ def _show_file(path: str, count: int | None, seconds: float | None, as_json: boo
     from hil.pmu.capture import read_capture
 
     # A bar would be in the way of lines that go to the same terminal.
-    output = sys.stdout  # which a bar on display takes over
-    bar = nullcontext() if output.isatty() else progress_bar(Path(path).name)
-    with bar as progress, redirect_stdout(output):
+    bar = nullcontext() if sys.stdout.isatty() else progress_bar(Path(path).name)
+    with bar as progress:
         capture = read_capture(path, progress)
         data_frames, first_s, problem, any_read = 0, None, None, False
         for stream, packet_s, message in capture:

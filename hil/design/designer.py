@@ -40,11 +40,16 @@ def design(ensemble: Ensemble, goal: Goal, frame_s: float) -> Design:
     assured = judge.assured_damping(gain)
     if assured < target and not judge.helps(gain, target):
         raise Refusal("; ".join(["no safe gain improves the damping measurably", *reasons]))
+    modes = ensemble.modes(goal.sites, gain)
+    reasons = reasons or [
+        f"the converters' hold on the {mode.frequency_hz:.2f} Hz mode is too weak or too uncertain"
+        for mode in sorted(modes, key=lambda mode: mode.damping_interval[0])[:1]
+    ]
     shortfall = "; ".join([f"only {assured:.1%} is assured", *reasons])
     power = _ambient_rms(ensemble, gain)[: len(goal.converters)].tolist()
     return Design(
         gains=Gains.from_matrix(gain @ ensemble.basis, len(goal.converters)),
-        modes=ensemble.modes(goal.sites, gain),
+        modes=modes,
         margins=judge.margins(gain),
         reach=[grip.reach(goal) for grip in held],
         power_rms_pu=dict(zip(goal.converters, power, strict=True)),
@@ -71,10 +76,7 @@ def _aims(held: list[Grip], target: float) -> Aims:
     critical, spared = [], []
     for grip in held:
         doubtful = grip.mode.damping_ratio - 2 * grip.mode.damping_error < target
-        # A mode is worth starting on if the ratings can carry it a third of the way.
-        partway = grip.mode.damping_ratio + max(target - grip.mode.damping_ratio, 0) / 3
-        reachable = grip.price(max(partway, 0.02)) < AMBIENT_SHARE**2
-        (critical if doubtful and reachable else spared).append(grip)
+        (critical if doubtful and grip.within_reach(target) else spared).append(grip)
     return Aims(target + AIM_OVER_TARGET, critical, spared)
 
 

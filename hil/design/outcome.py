@@ -40,7 +40,7 @@ class Reach:
 
     frequency_hz: float
     shares: dict[str, float]
-    """By converter, at its rating; the strongest is 1. All are 0 if none measurably moves it."""
+    """By converter, at its rating; the strongest is 1. All are 0 if it is out of reach."""
 
 
 @dataclass(frozen=True)

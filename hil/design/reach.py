@@ -9,13 +9,6 @@ from hil.design.outcome import Goal, Reach
 from hil.identify.ensemble import Candidate, Ensemble
 from hil.identify.model import Spectrum, lyapunov
 
-LEAST_CERTAINTY = 2.5
-"""A converter's hold on a mode counts if it is this many standard errors from 0."""
-
-CLOSE = 0.2
-"""Feedback mixes modes whose poles are within this share of each other, so a hold on one of them
-also damps the other."""
-
 AMBIENT_SHARE = 0.4
 """The rms share of its rating that a converter may spend on ambient swings."""
 
@@ -41,12 +34,16 @@ class Grip:
         added = max(0.0, wanted - self.mode.damping_ratio * size)
         return 2 * added**2 * decay / wanted / strength if strength else np.inf
 
+    def within_reach(self, target: float) -> bool:
+        """Whether the ratings can carry the mode a third of the way, or add a point to it."""
+        step = max((target - self.mode.damping_ratio) / 3, 0.01)
+        return self.price(max(self.mode.damping_ratio, 0) + step) < AMBIENT_SHARE**2
+
     def reach(self, goal: Goal) -> Reach:
         holds = np.linalg.norm(self.holds.reshape(-1, len(goal.converters)), axis=0)
-        shares = holds / holds.max() if holds.any() else holds
-        return Reach(
-            self.mode.frequency_hz, dict(zip(goal.converters, shares.tolist(), strict=True))
-        )
+        shares = holds / holds.max() if self.within_reach(goal.target_damping) else 0 * holds
+        by_name = dict(zip(goal.converters, shares.tolist(), strict=True))
+        return Reach(self.mode.frequency_hz, by_name)
 
 
 def grips(ensemble: Ensemble, ratings: Floats) -> list[Grip]:
@@ -54,14 +51,10 @@ def grips(ensemble: Ensemble, ratings: Floats) -> list[Grip]:
     model = ensemble.nominal
     spectrum = Spectrum.of(model)
     variance = lyapunov(model.fading * model.a, model.state_noise @ model.state_noise.T)[0]
-    modes = ensemble.candidates()
-    poles = np.array([mode.pole for mode in modes])
-    close = np.abs(poles[:, None] / poles - 1) < CLOSE
-    certain = close @ (ensemble.input_certainty(modes) > LEAST_CERTAINTY)
     found = []
-    for mode, sure in zip(modes, certain, strict=True):
+    for mode in ensemble.candidates():
         coordinate = spectrum.coordinates[np.abs(spectrum.poles - mode.pole).argmin()]
         coordinate = coordinate / np.sqrt((coordinate @ variance @ coordinate.conj()).real)
-        holds = np.abs(coordinate @ model.b) * sure * ratings / model.step_s
+        holds = np.abs(coordinate @ model.b) * ratings / model.step_s
         found.append(Grip(mode, coordinate, holds))
     return found

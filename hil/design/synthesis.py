@@ -49,7 +49,7 @@ class Aims:
 
 def synthesise(ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats) -> Floats:
     """The gain on y. `allowed` is 1 for each entry that may differ from 0."""
-    cost = _Cost(ensemble, aims, ratings, allowed)
+    cost = Cost(ensemble, aims, ratings, allowed)
     result = optimize.minimize(
         cost,
         np.zeros(allowed.size),
@@ -60,7 +60,7 @@ def synthesise(ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats)
     return cost.gain(result.x)
 
 
-class _Cost:
+class Cost:
     """log J and its gradient, in coordinates in which the effort is about a sum of squares."""
 
     def __init__(self, ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats) -> None:

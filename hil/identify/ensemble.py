@@ -114,25 +114,6 @@ class Ensemble:
             answers.append(score > 1.5 * sizes.size + 8 * np.sqrt(2 * sizes.size))
         return np.array(answers)
 
-    def input_certainty(self, modes: list[Candidate]) -> Floats:
-        """How many standard errors each input's push on each open-loop mode is from 0.
-
-        The push on the pole z with left eigenvector w is Σ wᵀ Bₗ z⁻ˡ.
-        """
-        fit = self.fits[1]
-        multipliers, left = np.linalg.eig(fit.transition().T)
-        certainty = np.zeros((len(modes), fit.inputs))
-        for row, mode in zip(certainty, modes, strict=True):
-            place = np.abs(multipliers - np.exp(mode.pole * fit.step_s)).argmin()
-            weights = left[: fit.outputs, place]
-            back = multipliers[place] ** -np.arange(1, fit.input_lags + 1)
-            for channel in range(fit.inputs):
-                own = fit.input_columns(channel)
-                spread = back @ fit.spread[np.ix_(own, own)] @ back.conj()
-                error = np.sqrt(np.real(weights @ fit.noise @ weights.conj() * spread))
-                row[channel] = abs(weights @ fit.coefficients[:, own] @ back) / error
-        return certainty
-
     def candidates(self, gain: Floats | None = None) -> list[Candidate]:
         """The lightly damped poles in the band, by frequency, with the ensemble's spread."""
         nominal = Spectrum.of(self.nominal, gain)

@@ -1,0 +1,49 @@
+"""The Python interface for notebooks and scripts. docs/python.md shows it at work."""
+
+from pathlib import Path
+
+from hil.design.offline import design_from_recording as design_law
+from hil.errors import InputError, Refusal
+from hil.identify.meter import ModeReading, measure_modes
+from hil.pmu.recordings import Recording, read_recording, write_recording
+from hil.runtime.rig import Rig, load_rig
+from hil.runtime.simulation import Simulation
+from hil.studies.demo import Demo, run_demo
+from hil.studies.probing import probing_test
+
+__all__ = [
+    "InputError",
+    "Recording",
+    "Refusal",
+    "design_law",
+    "emulate_test",
+    "estimate_modes",
+    "load_rig",
+    "read_recording",
+    "run_rig",
+    "write_recording",
+]
+
+
+def estimate_modes(recording: Recording) -> ModeReading:
+    """The recording's modes of 0.1-2.5 Hz and its forced oscillations, as `hil modes` gives."""
+    return measure_modes(recording.step_s, recording.columns)
+
+
+def run_rig(rig: Rig | str | Path, *, seed: int = 1) -> Demo:
+    """The whole job on the rig's emulated plant, in virtual time, as `hil demo` does it."""
+    return run_demo(_rig(rig), seed)
+
+
+def emulate_test(rig: Rig | str | Path, seconds: float, *, seed: int = 1) -> Recording:
+    """Record an open-loop probing test on the rig's emulated plant. It holds the rig's delays."""
+    rig = _rig(rig)
+    if not 1 <= seconds <= 86_400:
+        raise InputError(f"a test lasts from 1 s to a day, not {seconds:g} s")
+    simulation = Simulation(rig, seed)
+    simulation.plant.link_delay_s = simulation.table.pmu_delay_s + simulation.table.link_delay_s
+    return probing_test(simulation.plant, seconds, rig.control.probe_rms_pu)
+
+
+def _rig(rig: Rig | str | Path) -> Rig:
+    return rig if isinstance(rig, Rig) else load_rig(rig)

@@ -1,0 +1,125 @@
+"""The schedule in closed loop, judged by the plant's own modes."""
+
+import numpy as np
+import pytest
+
+from hil.control.jobs import Review
+from hil.control.messages import Finding
+from hil.plant import GenerationStep, LineOutage
+from hil.runtime.rig import load_rig
+from hil.runtime.virtual import Tampering, VirtualRun
+from hil.studies import adaptive
+
+
+def started(changes=None, seed=1, offered=None):
+    return VirtualRun(load_rig("kundur").changed(changes or {}), seed, offered)
+
+
+def texts(run, kind):
+    return [event.text for event in run.events if event.kind == kind]
+
+
+def new_dispatch(run):
+    run.plant.schedule(
+        GenerationStep(at_s=0, machine="G1", share=-0.25),
+        GenerationStep(at_s=0, machine="G3", share=0.25),
+    )
+
+
+@pytest.fixture(scope="module")
+def _settled():
+    run = started()
+    assert run.run_until_settled(600)
+    return run
+
+
+@pytest.fixture
+def settled(_settled):
+    return _settled.branch()
+
+
+def test_an_unchanged_grid_is_left_alone(settled):
+    gains, events = settled.controller.gains, len(settled.events)
+    settled.run(900)
+    assert settled.controller.gains is gains
+    assert settled.events[events:] == []
+    assert not settled.command.probe_pu.any()
+
+
+def test_a_new_dispatch_is_noticed_and_verified_again(settled):
+    before = settled.verified
+    new_dispatch(settled)
+    outcome = adaptive.follow(settled, changed=True)
+    assert "the angle from" in texts(settled, "change")[0]
+    assert settled.verified is not before
+    assert outcome.always_stable and outcome.adaptive.least_damping >= 0.1
+
+
+def test_without_adapt_a_change_is_only_reported():
+    run = started({"control": {"adapt": False}})
+    run.run_until_settled(600)
+    new_dispatch(run)
+    run.run(120)
+    assert texts(run, "change") and len(texts(run, "probe")) == 1
+
+
+def test_after_a_tie_outage_it_regains_what_a_fixed_law_loses():
+    run = VirtualRun(load_rig("ieee68"), seed=1)
+    assert adaptive.follow(run, changed=False).adaptive.least_damping >= 0.1
+    run.plant.schedule(LineOutage(at_s=0, from_bus=53, to_bus=54))
+    outcome = adaptive.follow(run, changed=True)
+    assert outcome.always_stable
+    assert outcome.fixed.least_damping < 0.1 <= outcome.adaptive.least_damping
+
+
+def test_a_grid_that_meets_the_target_is_not_probed_again():
+    run = started({"control": {"target_damping": 0.01}})
+    run.run(1200)
+    assert len(texts(run, "probe")) <= 1
+    assert not run.controller.gains.speed.any()
+
+
+def test_converters_that_do_not_act_get_no_gain_and_one_round_of_probing():
+    run, probed = started(), []
+    run.signs[:] = 0
+    run.run(600, lambda run: probed.append(run.command.probe_pu if run.command else np.zeros(2)))
+    assert "never reached the grid" in texts(run, "alarm")[-1]
+    assert not run.controller.gains.speed.any()
+    active = np.array(probed)[np.any(probed, axis=1)]
+    assert len(active) / 30 == pytest.approx(run.rig.control.probe_round_s, abs=5)
+    assert active.std(axis=0).max() <= 1.01 * run.rig.control.probe_rms_pu
+
+
+def test_gains_that_prove_harmful_are_rolled_back():
+    class SecondReviewCondemns(Tampering):
+        def job(self, run, job):
+            if isinstance(job, Review) and job.gains.speed.any():
+                return Finding(job.number, verdict="harmful", refusal="no safe gain")
+            return job.run()
+
+    run = started()
+    run.tampering = SecondReviewCondemns()
+    run.run(100)
+    assert run.controller.gains.speed.any()
+    run.run(60)
+    assert not run.controller.gains.speed.any()
+    assert texts(run, "verify")[0].startswith("rolled back")
+
+
+def test_in_shadow_the_modes_are_still_read():
+    run = started({"control": {"armed": False}})
+    run.run(400)
+    assert run.controller.status().modes[0].frequency_hz == pytest.approx(0.627, abs=0.02)
+    assert not run.power_pu.any()
+
+
+def test_offered_gains_are_used_only_on_the_grid_they_were_verified_on(settled):
+    same, other = (started(seed=2, offered=settled.verified) for _ in range(2))
+    new_dispatch(other)
+    for run in (same, other):
+        run.run(15)
+        assert not run.controller.gains.speed.any()
+        run.run(25)
+    np.testing.assert_array_equal(same.controller.gains.speed, settled.controller.gains.speed)
+    assert not other.controller.gains.speed.any()
+    assert "are not used" in texts(other, "change")[0]
