@@ -251,7 +251,7 @@ class Controller:
             if any(link.lost_gains for link in links):
                 self._gains.doubt()
             return fault
-        return self._delay.fault(sample, links)
+        return self._delay.fault(sample, links, self._schedule.wanted is self._schedule.no_gains)
 
     def _accept_what_lasts(self, fault: str) -> None:
         if dead := self._data.leave_out(LASTING_S):

@@ -31,7 +31,6 @@ COARSE_HZ = 0.01
 
 CLOCK_DRIFT = 1e-4
 """The most by which the host's clock may run fast or slow, in s/s."""
-LEARN_DELAY_S = 5.0
 
 _FROZEN = "repeats a frozen value"
 _CAUSES = {
@@ -138,7 +137,9 @@ class DataScreen:
         elif isfinite(turned_rad):
             slip_rad = known.slip_rad + remainder(turned_rad - rad_per_hz * off_hz, tau)
             slip_rad -= max(-rad_per_hz * COARSE_HZ, min(rad_per_hz * COARSE_HZ, slip_rad))
-        frozen = known.cause or due_rad > FROZEN_ANGLE_RAD or abs(slip_rad) > FROZEN_FREQUENCY_RAD
+        impossible = due_rad > FROZEN_ANGLE_RAD or abs(slip_rad) > FROZEN_FREQUENCY_RAD
+        # One repeat may be chance, even in floating point.
+        frozen = known.cause or (impossible and known.frames)
         return _Suspicion(known.frames + counted, _FROZEN if frozen else None, due_rad, slip_rad)
 
     def _typical_off_hz(self, sample: Sample) -> float:
@@ -183,7 +184,7 @@ class DelayScreen:
 
     The host's clock is not trusted to agree with GPS, only to run steadily. So the delay, a
     sample's age plus half the longest round trip, is known only against its usual value. That is
-    first the least seen. Then it follows the median, no faster than a clock can drift.
+    the least seen until gains rest on it. Then it follows the median, as slowly as clocks drift.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -194,7 +195,6 @@ class DelayScreen:
     def forget(self) -> None:
         """Take the present delay as the usual one."""
         self._usual_s = inf
-        self._frames_to_learn = round(LEARN_DELAY_S * self._setup.frames_per_s)
         self._unusual_frames = 0
         self._fault: str | None = None
 
@@ -202,12 +202,11 @@ class DelayScreen:
     def unusual_for_s(self) -> float:
         return self._unusual_frames * self._setup.step_s
 
-    def fault(self, sample: Sample, links: Sequence[Link]) -> str | None:
-        """Every link must be answering."""
+    def fault(self, sample: Sample, links: Sequence[Link], learning: bool) -> str | None:
+        """Every link must be answering. While `learning`, a shorter delay becomes the usual one."""
         trip_s = max([link.round_trip_s for link in links])
         delay_s = sample.arrival_s - sample.time_s + trip_s / 2
-        if self._frames_to_learn:
-            self._frames_to_learn -= 1
+        if learning or self._usual_s == inf:
             self._usual_s = min(self._usual_s, delay_s)
         extra_s = delay_s - self._usual_s
         if abs(extra_s) <= self._setup.control.max_extra_delay_s:

@@ -51,6 +51,13 @@ def test_a_frozen_value_is_a_fault_until_it_moves_again(sites, fields):
     assert faults[-1] is None
 
 
+def test_one_repeat_is_taken_for_chance():
+    screen, first, second = DataScreen(SETUP), swing(SETUP, 0), swing(SETUP, 1)
+    screen.usable(first, 1)
+    second.angle_rad[0] = first.angle_rad[0]
+    assert screen.usable(second, 1) is None
+
+
 @pytest.mark.parametrize("rate", [10, 120])
 @pytest.mark.parametrize("offset_hz", [0.0, 0.0007, 0.0304])
 @pytest.mark.parametrize("size_rad", [0.0, 0.0003, 0.002, 0.02])
@@ -102,9 +109,10 @@ def test_a_site_that_keeps_jumping_is_a_fault_until_it_has_been_calm():
 
 def delay_faults(ages_s, links=HEALTHY, usual_s=0.3):
     screen, sample = DelayScreen(SETUP), swing(SETUP, 0)
-    for _ in range(300):
-        screen.fault(sample._replace(arrival_s=usual_s), HEALTHY)
-    return [screen.fault(sample._replace(arrival_s=usual_s + age), links) for age in ages_s]
+    for age_s in (usual_s + 2, usual_s):
+        screen.fault(sample._replace(arrival_s=age_s), HEALTHY, learning=True)
+    late = (sample._replace(arrival_s=usual_s + age_s) for age_s in ages_s)
+    return [screen.fault(each, links, learning=False) for each in late]
 
 
 @pytest.mark.parametrize(("step_s", "words"), [(0.2, "grown by 200"), (-0.2, "shrunk by 200")])

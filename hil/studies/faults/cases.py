@@ -11,7 +11,9 @@ from hil.studies.faults.catalogue import Expect, Fault
 from hil.studies.faults.trial import LONGEST_TEST_S
 
 UNMOVED, CARRIES_ON, FOLLOWS, RECOVERS, STAYS_OUT, TRIPS, ADAPTS = Expect
-PUSH_PU = 1.5
+PUSH = ForcedOscillation(
+    at_s=0, machine="G1", frequency_hz=0.6, amplitude_pu=1.5, duration_s=1 / 0.6
+)
 
 
 class Bench(NamedTuple):
@@ -28,8 +30,7 @@ class Bench(NamedTuple):
             return run
         run.run_until_settled(LONGEST_TEST_S)
         run.run(60.0)
-        push = {"frequency_hz": 0.6, "amplitude_pu": PUSH_PU, "duration_s": 1 / 0.6}
-        run.plant.schedule(ForcedOscillation(at_s=run.time_s, machine="G1", **push))
+        run.plant.schedule(PUSH)
         run.run(2.0)
         return run
 

@@ -1,15 +1,14 @@
 """The faults, each as the steps that cause it and mend it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hil.control.messages import State
+from hil.control.messages import GainUpdate, State
 from hil.plant import BusFault, Event, ForcedOscillation, GeneratorTrip, LineOutage, Measurement
 from hil.pmu import StreamEncoder
 from hil.pmu.frame import Stat, TimeQuality
-from hil.runtime.loop import JobFailed
+from hil.runtime.loop import Input, JobFailed, Output
 from hil.runtime.simulation import Report
 from hil.studies.faults.catalogue import Script
 from hil.studies.faults.trial import Spoiled, Trial
@@ -192,18 +191,20 @@ def converter_reboot(trial: Trial) -> None:
 
 
 def link_cut_in_update(trial: Trial) -> None:
-    """The link fails when one converter is armed with the first design, and the other is not."""
-    fleet, update_gains = trial.run.fleet, trial.run.fleet.update_gains
+    """One link fails halfway through taking the first design. The other converter is armed."""
+    loop, journal_tap = trial.run.loop, trial.run.loop.tap
+    assert journal_tap
 
-    def cut_first(*gains: np.ndarray, **arguments: object) -> object:
-        del fleet.update_gains
-        _cut_link(trial, after_messages=3)
-        return update_gains(*gains, **arguments)  # type: ignore[arg-type]
+    def cut_at_update(news: Input, outputs: list[Output]) -> None:
+        journal_tap(news, outputs)
+        if any(isinstance(output, GainUpdate) for output in outputs):
+            loop.tap = journal_tap
+            _cut_link(trial, after_messages=5)
 
-    fleet.update_gains = cut_first  # type: ignore[assignment, method-assign]
+    loop.tap = cut_at_update
     trial.go_until(lambda: trial.visible_s is not None)
     trial.go(3.0)
-    fleet.links["VSC7"].mend()
+    trial.run.fleet.links["VSC7"].mend()
 
 
 def wired(*signs: int) -> Script:
@@ -231,28 +232,32 @@ def controller_killed(trial: Trial) -> None:
     run.start_controller(run.verified, run.loop.tap)
 
 
-def on_the_grid(event_at: Callable[[float], Event], watch_s: float = NOTICE_S) -> Script:
+def on_the_grid(event: Event, watch_s: float = NOTICE_S) -> Script:
+    """An event whose time has passed happens at once."""
+
     def script(trial: Trial) -> None:
         trial.inject()
-        trial.run.plant.schedule(event_at(trial.run.time_s))
+        trial.run.plant.schedule(event)
         trial.go(watch_s)
 
     return script
 
 
 def bus_fault(bus: int) -> Script:
-    return on_the_grid(lambda at_s: BusFault(at_s=at_s, bus=bus))
+    return on_the_grid(BusFault(at_s=0, bus=bus))
 
 
 def line_outage(from_bus: int, to_bus: int) -> Script:
-    return on_the_grid(lambda at_s: LineOutage(at_s=at_s, from_bus=from_bus, to_bus=to_bus))
+    return on_the_grid(LineOutage(at_s=0, from_bus=from_bus, to_bus=to_bus))
 
 
 def generator_trip(machine: str) -> Script:
-    return on_the_grid(lambda at_s: GeneratorTrip(at_s=at_s, machine=machine))
+    return on_the_grid(GeneratorTrip(at_s=0, machine=machine))
 
 
 def forced_oscillation(amplitude_pu: float, for_s: float) -> Script:
     """At the frequency of Kundur's inter-area mode."""
-    shape = {"frequency_hz": 0.63, "amplitude_pu": amplitude_pu, "duration_s": for_s}
-    return on_the_grid(lambda at_s: ForcedOscillation(at_s=at_s, machine="G3", **shape), for_s + 20)
+    forcing = ForcedOscillation(
+        at_s=0, machine="G3", frequency_hz=0.63, amplitude_pu=amplitude_pu, duration_s=for_s
+    )
+    return on_the_grid(forcing, for_s + 20)
