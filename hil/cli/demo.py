@@ -14,6 +14,7 @@ from hil.cli.rigs import RigArgument, SeedOption, printable
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
 
 if TYPE_CHECKING:
+    from hil.runtime.ringdown import RingDown
     from hil.runtime.snapshot import Snapshot
     from hil.runtime.virtual import VirtualRun
     from hil.studies.demo import Demo
@@ -148,10 +149,18 @@ def _conclusions(result: "Demo") -> Iterator[str]:
         if status.design and status.design.shortfall:
             yield f"Shortfall: {status.design.shortfall}."
     if (ringing := result.ring_down) and ringing.open_fit and ringing.closed_fit:
-        fits = [
-            min(fit, key=lambda mode: mode[1]) for fit in (ringing.open_fit, ringing.closed_fit)
-        ]
-        without, controlled = (f"{100 * mode[1]:.1f} % at {mode[0]:.2f} Hz" for mode in fits)
-        yield f"Nonlinear ring-down: {without} without control, {controlled} with it."
+        yield _ring_down_line(ringing)
     elif result.no_ring_down:
         yield f"No ring-down: {result.no_ring_down}."
+
+
+def _ring_down_line(ringing: "RingDown") -> str:
+    worst = min(ringing.open_fit, key=lambda mode: mode.damping_ratio)
+    same = min(ringing.closed_fit, key=lambda mode: abs(mode.frequency_hz - worst.frequency_hz))
+    least = min(ringing.closed_fit, key=lambda mode: mode.damping_ratio)
+    before, after, now_least = (
+        f"{100 * mode.damping_ratio:.1f} % at {mode.frequency_hz:.2f} Hz"
+        for mode in (worst, same, least)
+    )
+    rest = "" if least is same else f"; the least is then {now_least}"
+    return f"Nonlinear ring-down: {before} without control, {after} with it{rest}."

@@ -62,12 +62,13 @@ class LiveRun:
         }
         self._offered = last_verified(rig.journal_path) if rig.journal_path else None
         self._loop = ControlLoop(rig, self._offered)
+        self._loop.deliver = self._deliver
         self._journal: Journal | None = None
         self._step_s = rig.setup.step_s
         self._latency = LatencyMeter(self._step_s)
         self._events: deque[Event] = deque(maxlen=RECENT_EVENTS)
         self._command: Command | None = None
-        self._commanded_s = -math.inf
+        self._due_s = self._commanded_s = -math.inf
         self._troubles: dict[str, str] = {}
 
     async def run(
@@ -119,18 +120,16 @@ class LiveRun:
             self._take(Ordered("arm"))
 
     def _receive(self, source: str, data: bytes, at_s: float) -> None:
-        self._take(Received(source, data, at_s), at_s)
+        self._due_s = at_s
+        self._take(Received(source, data, at_s))
 
-    def _take(self, news: Input, due_s: float = 0.0) -> None:
-        outputs = self._loop.take(news)
-        # Of a burst only the newest command goes out: the others are already stale.
-        for output in reversed(outputs):
-            if type(output) is Command:
-                converters.send(self._fleet, output)
-                self._command, self._commanded_s = output, monotonic()
-                self._latency.add(self._commanded_s - due_s)
-                break
-        for output in outputs:
+    def _deliver(self, command: Command) -> None:
+        converters.send(self._fleet, command)
+        self._command, self._commanded_s = command, monotonic()
+        self._latency.add(self._commanded_s - self._due_s)
+
+    def _take(self, news: Input) -> None:
+        for output in self._loop.take(news):
             if isinstance(output, Event):
                 self._events.append(output)
                 if self._on_event:
@@ -162,7 +161,8 @@ class LiveRun:
             self._latency.woke_late(now_s - wake_s)
             self._look_at_links()
             if now_s >= deadline_s:
-                self._take(Tick(now_s), deadline_s)
+                self._due_s = deadline_s
+                self._take(Tick(now_s))
 
     async def _update(self, update: GainUpdate) -> None:
         outcome = await self._fleet.update_gains(**converters.update_arguments(update))

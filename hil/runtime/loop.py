@@ -68,6 +68,8 @@ class ControlLoop:
         self.receiver = rig.receiver()
         self.controller = Controller(rig.setup, offered)
         self.tap = tap
+        self.deliver: Callable[[Command], None] | None = None
+        """Gets a command ahead of the frame's bookkeeping. Of a burst, only the newest."""
         self.links = (Link("has not answered yet"),) * len(rig.converters)
         self.sample: Sample | None = None
         self._step_s = rig.setup.step_s
@@ -102,7 +104,8 @@ class ControlLoop:
 
     def _step(self, samples: list[Sample], outputs: list[Output]) -> None:
         for sample in samples:
-            outputs += sample, self.controller.step(sample, self.links)
+            deliver = self.deliver if sample is samples[-1] else None
+            outputs += sample, self.controller.step(sample, self.links, deliver)
             outputs += self._notices.after(sample)
             self.sample, self._idle_at_s = sample, sample.arrival_s + self.controller.silence_s
 
@@ -111,6 +114,8 @@ class ControlLoop:
             self._idle_at_s = max(self._idle_at_s + self._step_s, now_s + self._step_s / 2)
             if command := self.controller.idle(now_s):
                 outputs.append(command)
+                if self.deliver:
+                    self.deliver(command)
 
     def _hear(self, news: Input, outputs: list[Output]) -> None:
         match news:

@@ -14,8 +14,8 @@ from hil.runtime.journal import JournalReader
 from hil.runtime.rig import load_rig
 from hil.studies.demo import run_demo
 
-# Loads a third as restless as usual, so that 45 s of probing is enough for a first design.
-HASTY = {"control": {"listen_s": 10, "probe_round_s": 135}, "plant": {"loads": {"share": 0.003}}}
+# Loads a third as restless as usual, so that the first design does not depend on luck.
+HASTY = {"control": {"listen_s": 10}, "plant": {"loads": {"share": 0.003}}}
 
 STEPS_THE_CLOCK_ON_SIGUSR1 = """
 import signal, time

@@ -5,7 +5,7 @@ from hil.control.messages import Command, Finding, State
 from hil.control.schedule import Job
 from hil.errors import InputError
 from hil.plant import LoadStep
-from hil.runtime.loop import ControlLoop, JobFailed
+from hil.runtime.loop import ControlLoop, JobFailed, Received
 from hil.runtime.rig import load_rig
 from hil.runtime.virtual import EPOCH_S, JOB_S, Tampering, VirtualRun
 
@@ -61,6 +61,24 @@ def test_the_taps_inputs_alone_give_the_same_commands_again():
     recorded = [powers(outputs) for _, outputs in takes]
     assert [powers(again.take(news)) for news, _ in takes] == recorded
     assert any(np.any(each) for each in recorded)
+
+
+def test_of_a_burst_only_the_newest_command_is_delivered(run):
+    class Hoards(Tampering):
+        held = b""
+
+        def frame(self, run, source, data):
+            self.held += data
+            return b""
+
+    run.tampering = Hoards()
+    run.run(0.1)
+    delivered = []
+    run.loop.deliver = delivered.append
+    outputs = run.loop.take(Received("pdc", run.tampering.held, run.time_s + 0.03))
+    commands = [each.time_s for each in outputs if isinstance(each, Command)]
+    assert len(commands) == 3
+    assert [each.time_s for each in delivered] == commands[-1:]
 
 
 def test_a_branch_is_not_tapped():
