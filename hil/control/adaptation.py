@@ -92,7 +92,7 @@ class Adaptation(Schedule):
             return self._start_afresh(finding.change, time_s)
         if self._under_review:
             return self._after_review(self._under_review, finding, time_s)
-        self._baseline = self._baseline or finding.baseline
+        self._baseline = finding.baseline or self._baseline
         if finding.modes is None or self._test:
             return []
         if self._offered:

@@ -38,6 +38,9 @@ class Watch(Job):
         finding = Finding(self.number)
         if self.baseline is None:
             finding = replace(finding, baseline=change.steady_baseline(self.record))
+        elif self.closed_s >= change.DRIFT_S and not self.baseline.calibrated:
+            recent = self.record.last(change.DRIFT_S)
+            finding = replace(finding, baseline=change.calibrated(recent, self.baseline))
         return self._with_modes(finding) if self.metering else finding
 
     def _change(self, baseline: change.Baseline) -> str | None:

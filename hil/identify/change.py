@@ -4,12 +4,12 @@ An outage or a new dispatch moves the steady angles between sites. A change of c
 but it moves the poles. Neither test depends on how hard the loads shake the grid.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from hil.arrays import Floats, Stored
+from hil.arrays import Complexes, Floats, Stored
 from hil.identify.ensemble import MOST_PATTERNS, Ensemble
 from hil.identify.meter.lines import find_lines, remove_lines
 from hil.identify.record import Record
@@ -20,9 +20,10 @@ DRIFT_S = 300.0
 CONFIRM_S = 40.0
 RING_DOWN_ENERGY = 9.0
 WATCHED_DAMPING = 0.2
-STANDARD_ERRORS = 6.0
-LEAST_POLE_MOVE = 0.05
-"""As a share of the pole's size: five points of damping, or 5 % of frequency."""
+STANDARD_ERRORS = 7.0
+LEAST_MOVE = 0.06
+"""As a share of the pole's size: six points of damping, or 6 % of frequency."""
+LEAST_MOVE_FROM_MODEL = 0.15
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Baseline:
     """A row for each lightly damped pole z of the closed loop: Re z, Im z."""
     coordinates: Stored
     """For each pole two rows, real and imaginary, from the last `lags` signals to its amplitude."""
+    calibrated: bool = False
+    """The poles are as read from ambient data, and no longer as the model gave them."""
+
+    @property
+    def multipliers(self) -> Complexes:
+        return self.poles.reshape(-1, 2) @ np.array([1, 1j])
 
 
 def steady_baseline(record: Record) -> Baseline:
@@ -96,6 +103,13 @@ def pole_change(record: Record, baseline: Baseline) -> str | None:
     return _moved(remove_lines(signals, lines), baseline, record.step_s)
 
 
+def calibrated(record: Record, baseline: Baseline) -> Baseline:
+    """With the poles read in the way that later readings are, so that the model's error cancels."""
+    readings, errors = _readings(_ambient(record), baseline, record.step_s)
+    poles = np.column_stack([readings.real, readings.imag])
+    return replace(baseline, poles=poles, calibrated=bool(np.isfinite(errors).all()))
+
+
 def _ambient(record: Record) -> Floats:
     """The signals without ring-downs, in which one large mode drowns the rest and limits act."""
     signals = record.signals - np.nanmean(record.signals, axis=0)
@@ -106,24 +120,30 @@ def _ambient(record: Record) -> Floats:
 
 
 def _moved(signals: Floats, baseline: Baseline, step_s: float) -> str | None:
-    """Each pole's amplitude obeys a[k+1] = z a[k] + noise, so one division measures z again."""
-    if not len(baseline.poles) or len(signals) <= baseline.lags:
-        return None
-    windows = np.lib.stride_tricks.sliding_window_view(signals, baseline.lags, axis=0)[..., ::-1]
-    real, imaginary = np.einsum("ksl,pcls->cpk", windows, baseline.coordinates, optimize=True)
-    for pole, amplitude in zip(baseline.poles @ [1, 1j], real + 1j * imaginary, strict=True):
-        known = np.isfinite(amplitude[1:] * amplitude[:-1])
-        before, after = amplitude[:-1][known], amplitude[1:][known]
-        energy = np.vdot(before, before).real
-        if len(before) * step_s < STEADY_S or not energy > 0:
-            continue
-        measured = np.vdot(before, after) / energy
-        error = np.std(after - measured * before) / np.sqrt(energy)
-        old, new = np.log([pole, measured])
-        if abs(new - old) > max(STANDARD_ERRORS * error, LEAST_POLE_MOVE * abs(old)):
+    least = LEAST_MOVE if baseline.calibrated else LEAST_MOVE_FROM_MODEL
+    readings, errors = _readings(signals, baseline, step_s)
+    for old, new, error in zip(np.log(baseline.multipliers), np.log(readings), errors, strict=True):
+        if abs(new - old) > max(STANDARD_ERRORS * error, least * abs(old)):
             old_hz, new_hz = np.array([old.imag, new.imag]) / (2 * np.pi * step_s)
             return (
                 f"the mode at {old_hz:.2f} Hz and {-old.real / abs(old):.1%} now reads "
                 f"{new_hz:.2f} Hz and {-new.real / abs(new):.1%}"
             )
     return None
+
+
+def _readings(signals: Floats, baseline: Baseline, step_s: float) -> tuple[Complexes, Floats]:
+    """Each pole z and its standard error. Its amplitude obeys a[k+1] = z a[k] + noise."""
+    unread = baseline.multipliers, np.full(len(baseline.poles), np.inf)
+    if not len(baseline.poles) or len(signals) <= baseline.lags:
+        return unread
+    windows = np.lib.stride_tricks.sliding_window_view(signals, baseline.lags, axis=0)[..., ::-1]
+    real, imaginary = np.einsum("ksl,pcls->ckp", windows, baseline.coordinates, optimize=True)
+    amplitudes = real + 1j * imaginary
+    known = np.isfinite(amplitudes[1:, 0] * amplitudes[:-1, 0])
+    before, after = amplitudes[:-1][known], amplitudes[1:][known]
+    energy = np.sum(np.abs(before) ** 2, axis=0)
+    if len(before) * step_s < STEADY_S or not energy.all():
+        return unread
+    readings = np.sum(before.conj() * after, axis=0) / energy
+    return readings, np.std(after - readings * before, axis=0) / np.sqrt(energy)

@@ -67,6 +67,7 @@ class Ensemble:
         _require_length(known.sum() * self.step_s, LEAST_S)
         self.covariance: Floats = np.cov(outputs[known].T)
         self.inputs = inputs[known] - inputs[known].mean(axis=0)
+        _require_distinct(self.inputs)
         self._reductions = [self._fit(outputs, inputs, lags) for lags in self._lags()]
         self.fits = [reduction.fit for reduction in self._reductions]
         self.nominal = self._reductions[1].model
@@ -92,7 +93,7 @@ class Ensemble:
             _require_length(sums.count * self.step_s, needed * self.step_s)
             fit = regress(sums, self.step_s, lags, input_lags)
             with suppress(FloatingPointError), np.errstate(over="raise", invalid="raise"):
-                reduction = Reduction(fit, self.inputs.std(axis=0))
+                reduction = Reduction(fit)
                 if reduction.model.plausible:
                     return reduction
         raise Refusal("no plausible model fits the data: it does not look like a grid at rest")
@@ -147,6 +148,15 @@ def _require_length(usable_s: float, needed_s: float) -> None:
         raise Refusal(
             f"the test is too short: it has {usable_s:.0f} s of usable data, "
             f"and at least {needed_s:.0f} s are needed"
+        )
+
+
+def _require_distinct(inputs: Floats) -> None:
+    varying = inputs[:, inputs.std(axis=0) > 0]
+    if varying.shape[1] > 1 and np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < 1e-3:
+        raise Refusal(
+            "the converters were probed alike, so their effects cannot be told apart: "
+            "give each its own frequencies, or probe them in turn"
         )
 
 

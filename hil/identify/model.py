@@ -1,7 +1,8 @@
 """A regression reduced to the few states that matter, and the models the data cannot tell from it.
 
-Balanced truncation keeps the directions that the loads or the converters excite and that show in
-the signals. The regression's spurious poles do neither, so they go.
+Balanced truncation keeps the directions that were excited and that show in the signals. The
+regression's spurious poles are neither, so they go. What was excited is taken from the data, not
+from the fit: outside the probe's band the fit is noise, which must not outrank the modes.
 """
 
 from dataclasses import dataclass, replace
@@ -149,22 +150,19 @@ def lyapunov(transition: Floats, *sources: Floats, doublings: int = 10) -> Float
 
 
 class Reduction:
-    """For outputs of about unit size. `input_rms` decides what counts as reachable."""
+    """For outputs of about unit size."""
 
-    def __init__(self, fit: Regression, input_rms: Floats) -> None:
+    def __init__(self, fit: Regression) -> None:
         self.fit = fit
         self._noise_root = np.linalg.cholesky(fit.noise)
         transition, split = fit.transition(), fit.lags * fit.outputs
         self._inputs = slice(split, split + fit.inputs)
-        drive = np.zeros_like(transition)
-        drive[: fit.outputs, : fit.outputs] = fit.noise
-        drive[self._inputs, self._inputs] = np.diag(input_rms**2)
         blur = fit.noise + LEAST_BLUR**2 * np.eye(fit.outputs)
         sight = np.linalg.solve(np.linalg.cholesky(blur), fit.coefficients)
-        # Forgetting over ten seconds keeps both sums finite for a fit that is slightly unstable.
+        # Forgetting over ten seconds keeps the sum finite for a fit that is slightly unstable.
         fading = transition * np.exp(-fit.step_s / 10)
-        reach_root = _root(lyapunov(fading, drive, doublings=8)[0])
         sight_root = _root(lyapunov(fading.T, sight.T @ sight, doublings=8)[0])
+        reach_root = _root(np.linalg.inv(fit.count * fit.spread))
         left, hankel, right = np.linalg.svd(sight_root.T @ reach_root)
         order = max(2, *(min(int((hankel > least).sum()), most) for least, most in ORDERS))
         scale = hankel[:order] ** -0.5

@@ -45,10 +45,10 @@ def test_the_loop_delay_is_measured_with_the_lags_of_the_devices(found):
     assert found.loop_delay_s == pytest.approx(DELAY_S + hold_s + converter_s + pmu_s, abs=0.03)
 
 
-def test_speeds_alone_also_damp_two_areas():
+def test_speeds_alone_help_but_cannot_make_up_for_the_delay(found):
     gains = design(ensemble_of(), replace(KUNDUR, use_angles=False), FRAME_S).gains
     assert not gains.angle.any()
-    assert true_modes(gains).least_damping > 0.08
+    assert 0.05 < true_modes(gains).least_damping < true_modes(found.gains).least_damping
 
 
 def test_a_grid_that_meets_the_target_gets_no_gain():

@@ -35,6 +35,12 @@ def test_a_delay_that_the_recording_lacks_is_designed_for():
     assert true_modes(plant, untold, 0.33).least_damping < 0.08
 
 
+def test_a_probe_that_stops_at_1_6_hz_will_do(monkeypatch):
+    monkeypatch.setattr("hil.control.probe.BAND_HZ", (0.1, 1.6))
+    plant, recording = probed.__wrapped__("ieee68", 600, pmus=Pmus(kind="rotor"))
+    assert true_modes(plant, design_from_recording(recording), DELAY_S).least_damping >= 0.1
+
+
 def test_gaps_a_spike_and_a_dead_pmu_do_not_spoil_it():
     def spoil(columns):
         for values in columns.values():
@@ -85,6 +91,7 @@ def test_a_test_whose_converters_were_offline_is_refused(name):
         ),
         (lambda columns: [columns.pop(f"G{n}.freq") for n in (1, 2, 3)], "two sites or more"),
         (lambda columns: columns["VSC7.probe"][900:].fill(np.nan), "too short"),
+        (lambda columns: columns.update({"VSC7.probe": columns["VSC9.probe"]}), "probed alike"),
     ],
 )
 def test_a_recording_that_lacks_something_is_refused_by_name(edit, cause):

@@ -65,7 +65,8 @@ class TestChange:
     def baseline(self):
         ensemble = ensemble_of()
         no_gain = np.zeros((2, len(ensemble.basis)))
-        return change.full_baseline(record_from(probed()[1]), ensemble, no_gain)
+        baseline = change.full_baseline(record_from(probed()[1]), ensemble, no_gain)
+        return change.calibrated(record_from(probed(online=False)[1]), baseline)
 
     @staticmethod
     def ambient(**settings):

@@ -61,7 +61,7 @@ def response(model, frequency_hz):
 def test_the_reduced_model_answers_as_the_fit_does():
     y, u = simulated(5000, seed=2)
     fit = regress(moments(y, u, 8, 8), 0.1, 8, 8)
-    model = Reduction(fit, np.ones(1)).model
+    model = Reduction(fit).model
     assert len(model.a) <= 6
     np.testing.assert_allclose(response(model, 0.9), fit.response(np.array([0.9]))[0], rtol=0.05)
 
