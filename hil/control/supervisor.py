@@ -34,7 +34,7 @@ TRANSITIONS: dict[State, dict[Cue, State]] = {
 
 RAMP_IN_S = 3.0
 RAMP_OUT_S = 0.5
-SATURATED_HASTE = 3.0
+SATURATED_HASTE = 4.0
 """Limits act after the level, so a saturated output would sit out the start of a plain ramp."""
 RECOVERY_S = 1.0
 """How long all must be well before holding ends."""

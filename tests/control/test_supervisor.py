@@ -54,7 +54,7 @@ def test_a_trip_keeps_its_reason_through_later_faults():
         ("probing", 0.0, True, 3.0),
         ("holding", 1.0, False, 0.5),
         ("shadow", 1.0, False, 0.5),
-        ("tripped", 1.0, True, 0.5 / 3),
+        ("tripped", 1.0, True, 0.125),
     ],
 )
 def test_the_level_rises_slowly_and_falls_quickly(state, start, saturated, takes_s):

@@ -211,7 +211,8 @@ def wired(*signs: int) -> Script:
     def script(trial: Trial) -> None:
         trial.inject()
         trial.run.signs[:] = signs
-        trial.go_until(lambda: trial.run.controller.state == State.TRIPPED, 2 * NOTICE_S)
+        controller = trial.run.controller
+        trial.go_until(lambda: controller.state == State.TRIPPED or not controller.status().settled)
 
     return script
 
