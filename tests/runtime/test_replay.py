@@ -4,8 +4,7 @@ import pytest
 from support.journals import eventful, record, sql, whole_job
 
 from hil.control.jobs import Review, Watch
-from hil.runtime.journal import Journal, JournalReader, codec
-from hil.runtime.loop import ControlLoop
+from hil.runtime.journal import JournalReader, codec
 from hil.runtime.replay import WARM_UP_S, replay
 from hil.runtime.rig import load_rig
 
@@ -69,12 +68,8 @@ def test_notices_a_controller_that_decides_otherwise(tmp_path):
 
 
 def test_after_rotation_checks_the_way_from_frames_to_power(tmp_path, hil):
-    made, path = whole_job(), tmp_path / "j"
     rig = load_rig("kundur").changed({"runtime": {"journal_limit_mb": 1}})
-    with Journal(path, rig, lossless=True) as journal:
-        loop = ControlLoop(rig, tap=journal.tap)
-        for news in made.inputs:
-            loop.take(news)
+    path = record(tmp_path / "j", lambda run: run.run(300), rig).path
     result = replayed(path)
     assert (result.exact, result.difference) == (0, None)
     assert result.partial > 1000
