@@ -285,8 +285,7 @@ class Controller:
         self._ramp(1)
 
     def _ramp(self, frames: int) -> None:
-        saturated = self._output.saturated_channel is not None
-        self._supervisor.ramp(frames * self.setup.step_s, saturated)
+        self._supervisor.ramp(frames * self.setup.step_s, self._output.overdrive)
 
     def _hold(self, fault: str) -> None:
         """A fault that finds the output already withdrawn is put on record too, if it lasts."""

@@ -83,6 +83,7 @@ class OutputStage:
         self.probe = self.power = self._nothing
         self.saturated_channel: int | None = None
         """One that is at its limit, or that its rate limit keeps half a rating behind the law."""
+        self.overdrive = 1.0
 
     def step(self, index: int, feedback: Floats, level: float, probing: bool) -> None:
         change = self._step_s / PROBE_RAMP_S
@@ -94,7 +95,8 @@ class OutputStage:
         self.power = np.minimum(
             np.maximum(limited, self.power - self._strides), self.power + self._strides
         )
-        self.saturated_channel = None
+        self.saturated_channel, self.overdrive = None, 1.0
         if any((self.power != wanted).tolist()):
             held = (limited != wanted) | (np.abs(limited - self.power) > self._limits / 2)
             self.saturated_channel = int(held.argmax()) if held.any() else None
+            self.overdrive = float((np.abs(feedback) / self._limits).max())
