@@ -41,7 +41,8 @@ UNGUARDED = (
 
 SHORTFALL = (
     "The paper's algebra is exact: from exact covariances it recovers A and B, and modal LQR then "
-    "damps the inter-area modes. With finite windows it falls short.",
+    "brings the inter-area modes to the target in its model. The true grid, which also has the "
+    "converters' lag, ends just under it. With finite windows the recipe falls well short.",
     "B is the difference of two estimates, divided by the change of gain. A change of 10 % moves "
     "the state matrix far less than 300 s of data can resolve, so the estimate of B is noise. Its "
     "error falls only in proportion to the change. M⁻¹D inherits that error times K1.",
