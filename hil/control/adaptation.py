@@ -4,6 +4,9 @@ While it watches, it looks for a change every 20 s and reads the modes every two
 or damping under the target, starts a test. A test probes in rounds, and three times a round a
 review fits a model to all the data since the change, judges the gains in force and offers better
 ones. The test ends when the gains in force are measured to hold, or when its rounds are used up.
+
+The first gains of a test are provisional. They rest on little data, and that same data would
+flatter them in the next review, so they are always designed once more before they can be verified.
 """
 
 from dataclasses import dataclass
@@ -31,11 +34,14 @@ RETRY_AFTER_S = 3600.0
 
 @dataclass
 class _Test:
+    why: str
     round_s: float
     resume_s: float
     """No probing before this time."""
     probed_s: float = 0.0
     reviews: int = 0
+    provisional: bool = False
+    commanding: bool = True
 
     def probing(self, time_s: float) -> bool:
         round_end_s = (self.reviews // REVIEWS_A_ROUND + 1) * self.round_s
@@ -67,6 +73,11 @@ class Adaptation(Schedule):
         step_s = self.setup.step_s
         self._in_force_s = self._in_force_s + step_s if in_force else 0.0
         self._unprobed_s += step_s
+        if self._test and commanding != self._test.commanding:
+            self._test.commanding = commanding
+            self.activity = (
+                f"{'identifying' if commanding else 'a probing test is due'}: {self._test.why}"
+            )
         self.probing = self._test is not None and self._test.probing(time_s)
         if self._test and self.probing and commanding:
             self._test.probed_s += step_s
@@ -76,7 +87,8 @@ class Adaptation(Schedule):
     def job(self, number: int, time_s: float, history: History) -> Job | None:
         self._under_review = self._test if self._test and self._test.review_due else None
         if self._under_review:
-            return Review(number, self.setup, history.since(self._since_s), self.wanted)
+            record, provisional = history.since(self._since_s), self._under_review.provisional
+            return Review(number, self.setup, record, self.wanted, provisional)
         if time_s < self._watch_at_s:
             return None
         self._watch_at_s = time_s + WATCH_EVERY_S
@@ -101,7 +113,8 @@ class Adaptation(Schedule):
             return self._start_test("the gains of the last run fit fresh data", time_s)
         need = self._need(finding.modes)
         if need and time_s >= self._may_test_s:
-            return self._start_test(need, time_s)
+            start = self._start_afresh if self._measured else self._start_test
+            return start(need, time_s)
         if not need and not self.settled:
             self.settled, self.activity = True, "watching; the grid is damped well enough by itself"
         return []
@@ -138,7 +151,7 @@ class Adaptation(Schedule):
         return events + self._start_test("the grid has changed", time_s, wait_s=SETTLE_S)
 
     def _start_test(self, why: str, time_s: float, wait_s: float = 0.0) -> list[Event]:
-        self._test = _Test(self.setup.control.probe_round_s, time_s + wait_s)
+        self._test = _Test(why, self.setup.control.probe_round_s, time_s + wait_s)
         self.settled, self._measured, self.activity = False, False, f"identifying: {why}"
         return [Event(time_s, "probe", f"a probing test is due: {why}")]
 
@@ -150,10 +163,11 @@ class Adaptation(Schedule):
         last = rounds == ROUNDS
         measured = _least(finding.modes)
         tried = self._in_force_s >= test.round_s / REVIEWS_A_ROUND / 2 or self.design is None
-        if finding.verdict == "holds" and tried:
+        if finding.verdict == "holds" and tried and not test.provisional:
             return self._conclude(finding, f"verified: {measured}", time_s)
         if last and self.design and finding.verdict == "short":
             return self._conclude(finding, f"the best gains found are kept: {measured}", time_s)
+        test.provisional = test.reviews == 1 and finding.design is not None
         events = []
         if finding.refusal:
             events.append(Event(time_s, "design", f"refused: {finding.refusal}"))

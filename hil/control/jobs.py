@@ -34,14 +34,17 @@ class Watch(Job):
         if self.record.usable_s < change.STEADY_S / 2:
             return Finding(self.number)
         if self.baseline and (moved := self._change(self.baseline)):
-            return Finding(self.number, change=moved)
+            return Finding(self.number, change=moved, forced=self._reading().forced)
         finding = Finding(self.number)
         if self.baseline is None:
             finding = replace(finding, baseline=change.steady_baseline(self.record))
         elif self.closed_s >= change.DRIFT_S and not self.baseline.calibrated:
             recent = self.record.last(change.DRIFT_S)
             finding = replace(finding, baseline=change.calibrated(recent, self.baseline))
-        return self._with_modes(finding) if self.metering else finding
+        if not self.metering:
+            return finding
+        reading = self._reading()
+        return replace(finding, modes=reading.modes, forced=reading.forced)
 
     def _change(self, baseline: change.Baseline) -> str | None:
         moved = change.angle_change(self.record, baseline, self.sites)
@@ -49,7 +52,7 @@ class Watch(Job):
             return moved
         return change.pole_change(self.record.last(min(self.closed_s, change.DRIFT_S)), baseline)
 
-    def _with_modes(self, finding: Finding) -> Finding:
+    def _reading(self) -> Finding:
         record = self.record.last(self.closed_s) if self.closed_s else self.record
         speeds, angles = np.hsplit(record.signals, 2)
         columns = {}
@@ -60,8 +63,8 @@ class Watch(Job):
         try:
             reading = measure_modes(record.step_s, columns)
         except InputError:
-            return replace(finding, modes=[])
-        return replace(finding, modes=reading.modes, forced=reading.forced)
+            return Finding(self.number, modes=[])
+        return Finding(self.number, modes=reading.modes, forced=reading.forced)
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ class Review(Job):
     setup: Setup
     record: Record
     gains: Gains
+    provisional: bool = False
+    """Design again even if the gains hold."""
 
     def run(self) -> Finding:
         goal = self.setup.goal
@@ -85,7 +90,7 @@ class Review(Job):
                 verdict=Judge(ensemble).verdict(gain, goal.target_damping),
                 baseline=change.full_baseline(self.record, ensemble, gain),
             )
-            if finding.verdict == "holds":
+            if finding.verdict == "holds" and not self.provisional:
                 return finding
             return replace(finding, design=design(ensemble, goal, self.setup.step_s))
         except Refusal as refusal:
