@@ -24,7 +24,7 @@ from firmware_bridge.health import Health, Watch
 from firmware_bridge.modbus import Dialogue
 from firmware_bridge.registers import microseconds
 
-Values = Sequence[float] | NDArray[np.float64]
+Values = Sequence[float] | NDArray[np.floating]
 
 MAX_RAMP_S = 3600.0
 _LAST_SEQUENCE = 0xFFFF

@@ -114,7 +114,7 @@ def _describe(model: type[BaseModel], error: ErrorDetails) -> str:
 def _keys_at(model: type[BaseModel], location: Location) -> list[str]:
     models = [model]
     for part in location:
-        fields = [each.model_fields[part] for each in models if part in each.model_fields]  # type: ignore[index]
+        fields = [each.model_fields[part] for each in models if part in each.model_fields]
         if fields:
             models = [inner for field in fields for inner in _models_in(field.annotation)]
     return list(dict.fromkeys(key for each in models for key in each.model_fields))

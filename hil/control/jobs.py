@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hil.arrays import Floats
 from hil.control.messages import Finding
 from hil.control.schedule import Job
 from hil.control.settings import Setup
@@ -55,7 +56,7 @@ class Watch(Job):
     def _reading(self) -> Finding:
         record = self.record.last(self.closed_s) if self.closed_s else self.record
         speeds, angles = np.hsplit(record.signals, 2)
-        columns = {}
+        columns: dict[str, Floats] = {}
         for site, speed, angle in zip(self.sites, speeds.T, angles.T, strict=True):
             columns |= {f"{site}.omega": 1 + speed, f"{site}.delta": angle}
         if np.nan_to_num(record.probes_pu).any():

@@ -21,12 +21,14 @@ class PaperSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     start_gains: float | tuple[tuple[float, ...], ...] = Field(
-        -10.0,
+        default=-10.0,
         description="K1 to start from, in pu/pu: a row for each converter, or one number for the "
         "i-th converter on the i-th site.",
     )
-    change_percent: float = Field(10.0, gt=0, le=1000, description="The paper's α.")
-    window_s: float = Field(300.0, ge=120, le=1800, description="The length of each window.")
+    change_percent: float = Field(default=10.0, gt=0, le=1000, description="The paper's α.")
+    window_s: float = Field(
+        default=300.0, ge=120, le=1800, description="The length of each window."
+    )
 
     @field_validator("start_gains", mode="wrap")
     @classmethod
@@ -42,25 +44,30 @@ class ControlSettings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    armed: bool = Field(False, description="Command the converters from the start.")
-    method: Literal["multilag", "paper"] = Field("multilag", description="How to identify.")
+    armed: bool = Field(default=False, description="Command the converters from the start.")
+    method: Literal["multilag", "paper"] = Field(default="multilag", description="How to identify.")
     target_damping: float = Field(
-        0.10, gt=0, le=0.3, description="The least damping ratio wanted over 0.1-2.5 Hz."
+        default=0.10, gt=0, le=0.3, description="The least damping ratio wanted over 0.1-2.5 Hz."
     )
     feedback: Literal["speeds_and_angles", "speeds"] = Field(
-        "speeds_and_angles", description="The signals that get a gain."
+        default="speeds_and_angles", description="The signals that get a gain."
     )
-    reactive: bool = Field(False, description="Also modulate reactive power, on speeds (K2).")
-    adapt: bool = Field(True, description="Identify again when the grid changes.")
+    reactive: bool = Field(
+        default=False, description="Also modulate reactive power, on speeds (K2)."
+    )
+    adapt: bool = Field(default=True, description="Identify again when the grid changes.")
     listen_s: float = Field(
-        60.0, ge=10, le=600, description="How long to listen before the first probe."
+        default=60.0, ge=10, le=600, description="How long to listen before the first probe."
     )
-    probe_rms_pu: float = Field(0.1, gt=0, description="Size of each converter's probe.")
+    probe_rms_pu: float = Field(default=0.1, gt=0, description="Size of each converter's probe.")
     probe_round_s: float = Field(
-        600.0, ge=60, le=900, description="The longest stretch of probing."
+        default=600.0, ge=60, le=900, description="The longest stretch of probing."
     )
     max_extra_delay_s: float = Field(
-        0.08, gt=0, le=0.5, description="Withdraw when the loop is this much slower than usual."
+        default=0.08,
+        gt=0,
+        le=0.5,
+        description="Withdraw when the loop is this much slower than usual.",
     )
     paper: PaperSettings = PaperSettings()
 

@@ -32,7 +32,7 @@ def design(ensemble: Ensemble, goal: Goal, frame_s: float) -> Design:
     held = grips(ensemble, ratings)
     aims = _aims(held, target)
     reasons = _limitations(goal, aims, responding)
-    gain = np.zeros((len(ratings), len(ensemble.basis)))
+    gain: Floats = np.zeros((len(ratings), len(ensemble.basis)))
     if aims.critical:
         gain = synthesise(ensemble, aims, ratings, _allowed(goal, ratings, len(ensemble.basis)))
         gain, objection = _made_safe(gain, ensemble, judge, ratings)
@@ -73,7 +73,8 @@ def _limitations(goal: Goal, aims: Aims, responding: Bools) -> list[str]:
 
 
 def _aims(held: list[Grip], target: float) -> Aims:
-    critical, spared = [], []
+    critical: list[Grip] = []
+    spared: list[Grip] = []
     for grip in held:
         doubtful = grip.mode.damping_ratio - 2 * grip.mode.damping_error < target
         (critical if doubtful and grip.within_reach(target) else spared).append(grip)

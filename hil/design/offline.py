@@ -111,7 +111,7 @@ def design_from_recording(
 
 def record_of(step_s: float, speeds: Floats, angles: Floats, commands: Floats) -> Record:
     """What a running controller would have kept of these frames."""
-    known = np.isfinite(np.hstack([speeds, angles, commands])).all(axis=1)
+    known = np.isfinite(np.hstack([speeds, angles, commands]).sum(axis=1))
     if known.sum() < 2:
         raise Refusal("the sites and the probes are never all recorded at the same time")
     relative = np.unwrap(angles[known] - angles[known, :1], axis=0)

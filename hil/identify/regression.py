@@ -94,7 +94,7 @@ class Regression:
 
         def polynomial(blocks: Floats, lags: int) -> Complexes:
             powers = back ** np.arange(1, lags + 1)
-            return np.tensordot(powers, np.hsplit(blocks, lags), axes=1)
+            return np.einsum("fl,lij->fij", powers, np.hsplit(blocks, lags))
 
         return np.linalg.solve(
             np.eye(self.outputs) - polynomial(own, self.lags), polynomial(driven, self.input_lags)

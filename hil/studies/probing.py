@@ -4,6 +4,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from hil.arrays import Floats
 from hil.control.probe import multisine
 from hil.design.offline import OfflineDesign
 from hil.plant import Emulator, Modes, TopsPlant, closed_loop_modes
@@ -22,7 +23,7 @@ def probing_test(
     for row, probe in enumerate(probes):
         angles[row], frequencies[row] = measurement.angle_rad, measurement.frequency_hz
         measurement = plant.step(probe * online)
-    columns = {}
+    columns: dict[str, Floats] = {}
     for names, quantity, values in (
         (plant.site_names, "vang", angles),
         (plant.site_names, "freq", frequencies),

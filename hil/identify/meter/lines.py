@@ -210,7 +210,7 @@ def _gain_to_stand_alone(
     on_probe_line = prediction.input_prominence(frequency_hz, SURROUNDINGS_HZ) > PROBE_PROMINENCE
     return max(
         # A lightly damped mode that the regression has not quite captured lifts the next bins.
-        LEAST_GAIN_OVER_NEIGHBOURS * in_pattern[neighbours].mean(),
+        LEAST_GAIN_OVER_NEIGHBOURS * float(in_pattern[neighbours].mean()),
         # What is left of a multisine probe stands out at every one of its lines.
         LEAST_GAIN_OVER_COMB * np.quantile(in_any[surroundings], 0.98),
         LEAST_GAIN_ON_PROBE_LINE * np.quantile(in_any, 0.995) * on_probe_line,

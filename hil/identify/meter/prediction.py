@@ -110,7 +110,7 @@ class Prediction:
 
         First in the sinusoid's own pattern, where white errors leave 2 on average; then in any.
         """
-        fresh = np.zeros((len(self.weights), 2))
+        fresh: Floats = np.zeros((len(self.weights), 2))
         fresh[rows] = self._sinusoid(frequency_hz)[rows]
         fresh = _orthonormal(fresh - self.regressors @ (self.regressors.T @ fresh))
         shared = fresh.T @ self.errors

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.arrays import Floats
 from hil.errors import InputError
 from hil.pmu.capture import read_capture
 from hil.pmu.configuration import Configuration
@@ -42,7 +43,7 @@ class _Rows:
             return f"{site} {self.configuration.idcode}" if site in shared_sites else site
 
         rows = len(self._time_s)
-        columns = []
+        columns: list[tuple[Channel, Floats]] = []
         for name, values in zip(
             self.columns.names, np.frombuffer(self._values).reshape(rows, -1).T, strict=True
         ):

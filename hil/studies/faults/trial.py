@@ -123,7 +123,7 @@ class Trial:
     def _note(self, run: VirtualRun) -> None:
         command, controller = run.command, run.controller
         if command is None:
-            law_pu = np.zeros_like(run.power_pu)
+            law_pu: Floats = np.zeros_like(run.power_pu)
         elif command.level > 1e-6:
             law_pu = command.power_pu / command.level
         else:
