@@ -72,9 +72,9 @@ def frame_row(sites: int, rate: int = 60) -> Row:
                 controller.finish_update(request.sequence, None)
         controller.outbox.clear()
     mean_s = (time.process_time() - start_s) / (end - first)
-    refresh_hz = controller.status().model_refresh_hz
+    refresh_hz = controller.single_lag.refresh_hz
     note = f"longest {longest_s * 1e3:.1f} ms, {memory_mib} MiB, {refresh_hz:.3g} models/s"
-    sound = controller.state == "active" and controller.state_matrix is not None
+    sound = controller.state == "active" and controller.single_lag.matrix is not None
     return Row(
         f"Controller, {sites} machines", f"a frame at {rate}/s", mean_s, 1 / rate, 1, note, sound
     )

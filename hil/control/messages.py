@@ -122,5 +122,17 @@ class Status:
     forced: list[ForcedOscillation]
     design: Design | None
     verified: bool
-    model_refresh_hz: float
-    """How often the single-lag state matrix is refreshed."""
+
+
+class SingleLagModel(NamedTuple):
+    """The running loop as dx/dt = A x, estimated from the last 300 s.
+
+    Real loads bias it, so it is for watching: no design rests on it.
+    """
+
+    states: tuple[str, ...]
+    """The law's speeds (pu), then its angles (rad), at all sites but the last."""
+    matrix: Floats | None
+    problem: str | None
+    """Why there is no matrix."""
+    refresh_hz: float

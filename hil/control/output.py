@@ -80,6 +80,7 @@ class OutputStage:
         self._wave = size * multisine(setup.channels, setup.frames_per_s)
         self._envelope = 0.0
         self._nothing = np.zeros(setup.channels)
+        self._no_reactive = np.zeros(len(setup.converters))
         self.probe = self.power = self._nothing
         self.saturated_channel: int | None = None
         """One that is at its limit, or that its rate limit keeps half a rating behind the law."""
@@ -100,3 +101,8 @@ class OutputStage:
             held = (limited != wanted) | (np.abs(limited - self.power) > self._limits / 2)
             self.saturated_channel = int(held.argmax()) if held.any() else None
             self.overdrive = float((np.abs(feedback) / self._limits).max())
+
+    def split(self, channels: Floats) -> tuple[Floats, Floats]:
+        """A value for each channel, as each converter's active and reactive part."""
+        count = len(self._no_reactive)
+        return channels[:count], channels[count:] if len(channels) > count else self._no_reactive

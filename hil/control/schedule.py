@@ -10,6 +10,8 @@ from hil.design.law import Gains
 from hil.design.outcome import Design
 from hil.pmu.sample import Sample
 
+JOB_RETRY_S = 5.0
+
 
 @dataclass(frozen=True)
 class Job(ABC):
@@ -19,6 +21,33 @@ class Job(ABC):
 
     @abstractmethod
     def run(self) -> Finding: ...
+
+
+class JobSlot:
+    """One job runs at a time, and the next waits for a while after a failure."""
+
+    def __init__(self) -> None:
+        self.next_number = 1
+        self._running: int | None = None
+        self._not_before_s = 0.0
+
+    def is_free(self, time_s: float) -> bool:
+        return self._running is None and time_s >= self._not_before_s
+
+    def start(self, job: Job) -> None:
+        self._running, self.next_number = job.number, job.number + 1
+
+    def finish(self, number: int) -> bool:
+        """False for a job that was abandoned, whose answer must be ignored."""
+        if awaited := number == self._running:
+            self._running = None
+        return awaited
+
+    def rest(self, time_s: float) -> None:
+        self._not_before_s = time_s + JOB_RETRY_S
+
+    def abandon(self) -> None:
+        self._running = None
 
 
 class Schedule(ABC):

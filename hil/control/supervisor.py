@@ -40,6 +40,38 @@ RECOVERY_S = 1.0
 """How long all must be well before holding ends."""
 
 
+class FaultTimer:
+    """Counts how long the present fault has lasted, or how long there has been none."""
+
+    def __init__(self, frames_per_s: int) -> None:
+        self.present: str | None = None
+        self._frames_per_s = frames_per_s
+        self._frames_to_alarm = 0
+        self._well_s = 0.0
+
+    def all_well(self) -> bool:
+        """Count a frame with no fault. True once holding may end."""
+        self.present = None
+        self._well_s += 1 / self._frames_per_s
+        return self._well_s >= RECOVERY_S
+
+    def is_due_an_alarm(self, fault: str, commanding: bool) -> bool:
+        """Count a frame with a fault.
+
+        One that finds the output already withdrawn changes no state, so nothing would put it on
+        record. It is due an alarm when it has lasted a second.
+        """
+        if fault != self.present:
+            self.present = fault
+            self._frames_to_alarm = 0 if commanding else self._frames_per_s
+        self._frames_to_alarm -= 1
+        self.restart()
+        return self._frames_to_alarm == 0
+
+    def restart(self) -> None:
+        self._well_s = 0.0
+
+
 class Supervisor:
     def __init__(self, armed: bool) -> None:
         self.state = State.HOLDING if armed else State.SHADOW

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from hil.control import core, screen, supervisor
+from hil.control import core, intake, screen, supervisor
 from hil.studies import faults
 from hil.studies.faults.cases import BENCHES, FAULTS
 from hil.studies.faults.checks import try_fault, twin_of
@@ -44,7 +44,7 @@ def test_the_controller_does_what_it_must(attempt, name):
     [
         (supervisor, "RAMP_OUT_S", 0.01, "NaN for 2 s", "bump"),
         (supervisor, "RAMP_OUT_S", 3.0, "Dead PMU", "to reach zero"),
-        (core, "link_fault", lambda *_: None, "Dead converter", "was not withdrawn"),
+        (intake, "link_fault", lambda *_: None, "Dead converter", "was not withdrawn"),
         (screen.JumpScreen, "is_spike", lambda *_: False, "Spike", "the output moved"),
         (
             core.DangerWatch,
@@ -65,7 +65,7 @@ def test_the_study_notices_a_protection_that_is_taken_away(
 
 def test_the_study_notices_a_late_withdrawal(attempt):
     def slow_to_notice(trial):
-        trial.run.controller._data._patience = 10
+        trial.run.controller._intake._data._patience = 10
         BY_NAME["Dead PMU"].script(trial)
 
     assert attempt("Dead PMU", script=slow_to_notice).failures == [
