@@ -15,14 +15,15 @@ from hil.identify.meter.lines import find_lines, remove_lines
 from hil.identify.record import Record
 
 STEADY_S = 15.0
-LEAST_SHIFT_RAD = np.radians(2.0)
+LEAST_SHIFT_RAD = np.radians(6.0)
+"""Loads and frequency regulation alone move the benchmark's angles by up to 5°."""
 DRIFT_S = 300.0
 CONFIRM_S = 40.0
 RING_DOWN_ENERGY = 9.0
 WATCHED_DAMPING = 0.2
-STANDARD_ERRORS = 7.0
-LEAST_MOVE = 0.06
-"""As a share of the pole's size: six points of damping, or 6 % of frequency."""
+STANDARD_ERRORS = 6.0
+LEAST_MOVE = 0.05
+"""As a share of the pole's size: five points of damping, or 5 % of frequency."""
 LEAST_MOVE_FROM_MODEL = 0.15
 
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg, optimize, signal
+from scipy import linalg, optimize
 
 from hil.arrays import Complexes, Floats
 from hil.identify.meter.prediction import Prediction, dithered
@@ -126,11 +126,13 @@ def _strongest_line(step_s: float, signals: Floats, inputs: Floats) -> Line | No
 
 def _candidates(prediction: Prediction) -> list[float]:
     """Where the signals are most like a sinusoid, then where one would help most."""
+    from scipy.signal import find_peaks  # slow to import, and the frame path never needs it
+
     frequency_hz, gain, likeness = prediction.scan()
     searched = (frequency_hz > LOWEST_HZ) & (frequency_hz < frequency_hz[-1] - LOWEST_HZ)
     found = []
     for score, least in ((likeness, LEAST_LIKENESS), (gain, prediction.gain_by_chance(1e-6))):
-        peaks = signal.find_peaks(score * searched, height=least, distance=12)[0]
+        peaks = find_peaks(score * searched, height=least, distance=12)[0]
         found += frequency_hz[peaks[np.argsort(-score[peaks])][:3]].tolist()
     return found
 
@@ -212,8 +214,8 @@ def _gain_to_stand_alone(
         # A lightly damped mode that the regression has not quite captured lifts the next bins.
         LEAST_GAIN_OVER_NEIGHBOURS * float(in_pattern[neighbours].mean()),
         # What is left of a multisine probe stands out at every one of its lines.
-        LEAST_GAIN_OVER_COMB * np.quantile(in_any[surroundings], 0.98),
-        LEAST_GAIN_ON_PROBE_LINE * np.quantile(in_any, 0.995) * on_probe_line,
+        LEAST_GAIN_OVER_COMB * float(np.quantile(in_any[surroundings], 0.98)),
+        LEAST_GAIN_ON_PROBE_LINE * float(np.quantile(in_any, 0.995)) * on_probe_line,
         needed_if_white * np.median(in_pattern[surroundings]) / np.log(4),
     )
 
