@@ -22,7 +22,7 @@ from hil.runtime import converters
 from hil.runtime.journal import Journal, last_verified
 from hil.runtime.latency import LatencyMeter
 from hil.runtime.loop import ControlLoop, Input, Links, Noted, Ordered, Received, Tick, UpdateEnded
-from hil.runtime.orders import claim, serve_orders
+from hil.runtime.orders import claim, pack_matrix, serve_orders
 from hil.runtime.rig import Rig
 from hil.runtime.scheduling import favoured
 from hil.runtime.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
@@ -206,9 +206,15 @@ class LiveRun:
     def _obey(self, order: str) -> dict[str, Any]:
         if order == "arm" and self.stop.reason:
             raise InputError(f"the controller is stopping: {self.stop.reason}")
-        if order != "status":
-            self._take(Ordered(cast(Order, order)))
+        if order == "status":
+            return self.snapshot().as_json() | {"single_lag": self._single_lag()}
+        self._take(Ordered(cast(Order, order)))
         return self.snapshot().as_json()
+
+    def _single_lag(self) -> dict[str, Any]:
+        model = self._loop.controller.single_lag
+        matrix = None if model.matrix is None else pack_matrix(model.matrix.tobytes())
+        return model._asdict() | {"matrix": matrix}
 
     async def _withdraw(self) -> None:
         self._take(Noted("state", f"stopping: {self.stop.reason}"))

@@ -6,12 +6,14 @@ and still works after the file has been edited or removed.
 """
 
 import asyncio
+import base64
 import fcntl
 import hashlib
 import json
 import os
 import socket
 import stat
+from array import array
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
@@ -66,9 +68,8 @@ async def serve_orders(path: Path, obey: Callable[[str], dict[str, Any]]) -> Asy
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
-            with suppress(
-                OSError, ValueError
-            ):  # a client that leaves, dawdles or never ends a line
+            # A client may leave, dawdle or never end its line.
+            with suppress(OSError, ValueError):
                 async with asyncio.timeout(_TIMEOUT_S):
                     reply = _reply(await reader.readline(), obey)
                     writer.write(json.dumps({"version": VERSION} | reply).encode() + b"\n")
@@ -112,7 +113,20 @@ def send_order(order: str, rig: str | None = None) -> dict[str, Any]:
             raise InputError(f"the controller did not answer the order to {order}") from None
     if "error" in reply:
         raise InputError(reply["error"])
-    return reply["status"]
+    status = reply["status"]
+    if (model := status.get("single_lag")) and model["matrix"]:
+        model["matrix"] = _unpack_matrix(model["matrix"], len(model["states"]))
+    return status
+
+
+def pack_matrix(doubles: bytes) -> str:
+    """Writing out a large matrix in decimals would stall the frame path. The client does that."""
+    return base64.b64encode(doubles).decode()
+
+
+def _unpack_matrix(packed: str, size: int) -> list[list[float]]:
+    values = array("d", base64.b64decode(packed)).tolist()
+    return [values[start : start + size] for start in range(0, len(values), size)]
 
 
 def _find(rig: str | None) -> Path:

@@ -5,9 +5,11 @@ import json
 import shutil
 import signal
 
+import numpy as np
 import psutil
 import pytest
-from support.rigs import Started, emulating, private_sockets, wait_for, write_rig
+from support.rigs import Started, emulating, private_sockets, write_rig
+from support.waiting import wait_for
 
 from firmware_bridge.fleet import Fleet
 from hil.runtime.journal import JournalReader
@@ -131,6 +133,20 @@ def test_the_cortex_m4_target_runs_the_gains_in_the_loop(program, earlier_journa
     assert summary["state"] != "tripped"
     assert summary["converters"][0]["reboots"] == 0
     assert 0.02 < truth["peak_power_pu"]["VSC7"] <= 1
+
+
+def test_status_shows_the_single_lag_model_of_the_running_loop(hil, tmp_path):
+    rig = write_rig(tmp_path, "kundur", {"control": {"armed": False}})
+    with Started("run", rig) as run:
+        before = run.until_status(lambda _: True)["single_lag"]
+        with emulating(rig):
+            run.until_status(lambda status: status["single_lag"]["matrix"])
+            model = json.loads(hil("status", "--json").stdout)["single_lag"]
+    assert (before["matrix"], before["problem"]) == (None, "the window holds too few samples")
+    assert model["states"][2:4] == ["G3.speed", "G1.angle"]
+    assert model["refresh_hz"] == pytest.approx(30)
+    # So short a window may have no logarithm from one frame to the next.
+    assert model["problem"] or np.shape(model["matrix"]) == (6, 6)
 
 
 def test_a_link_too_slow_for_the_frames_is_refused_at_the_start(hil, tmp_path):

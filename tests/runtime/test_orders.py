@@ -5,12 +5,13 @@ import stat
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support.converters import asynchronous
 from support.rigs import private_sockets
+from support.waiting import asynchronous
 
 from hil.errors import InputError
-from hil.runtime.orders import claim, send_order, serve_orders, socket_path
+from hil.runtime.orders import claim, pack_matrix, send_order, serve_orders, socket_path
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +44,14 @@ async def test_an_order_reaches_the_only_controller_through_a_private_socket(tmp
         with pytest.raises(InputError, match="no trip to reset"):
             await order("reset")
     assert not path.exists()
+
+
+@asynchronous
+async def test_the_single_lag_matrix_arrives_row_by_row_with_every_digit(tmp_path):
+    matrix = np.random.default_rng(0).normal(size=(398, 398))
+    model = {"states": list(range(398)), "matrix": pack_matrix(matrix.tobytes())}
+    async with serve_orders(socket_path(tmp_path, "bench"), lambda _: {"single_lag": model}):
+        assert (await order("status"))["single_lag"]["matrix"] == matrix.tolist()
 
 
 @asynchronous

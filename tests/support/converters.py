@@ -2,11 +2,11 @@
 
 import asyncio
 import contextlib
-import functools
 import re
 import struct
 
 import numpy as np
+from support.waiting import until
 
 from firmware_bridge.plan import Endpoint
 from firmware_bridge.software import SoftwareConverter
@@ -16,22 +16,6 @@ RTU = "modbus-rtu://socket://127.0.0.1:0?timeout=10"
 FRAMED = "framed://socket://127.0.0.1:0?timeout=10"
 SLOW_HZ = 2  # a frame rate that any link keeps up with, however busy the machine
 EPOCH_S = 1_800_000_000
-PATIENCE_S = 60
-
-
-def asynchronous(test):
-    @functools.wraps(test)
-    def run(*arguments, **options):
-        asyncio.run(asyncio.wait_for(test(*arguments, **options), 5 * PATIENCE_S))
-
-    return run
-
-
-async def until(condition, meanwhile=lambda: None, period_s=0.002):
-    async with asyncio.timeout(PATIENCE_S):
-        while not condition():
-            meanwhile()
-            await asyncio.sleep(period_s)
 
 
 def impatient(url):

@@ -7,15 +7,14 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import ExitStack, contextmanager
 from itertools import count
+
+from support.waiting import PATIENCE_S, wait_for
 
 from hil.errors import InputError
 from hil.runtime.orders import FOLDER_VARIABLE, send_order
 from hil.runtime.rig import load_rig
-
-PATIENCE_S = 120
 
 # A test machine stalls for far longer than a rig's host may.
 FORGIVING = {"runtime": {"converter_timeout_s": 2.0}, "control": {"max_extra_delay_s": 0.5}}
@@ -49,14 +48,6 @@ def private_sockets():
             yield folder
         finally:
             os.environ[FOLDER_VARIABLE] = before
-
-
-def wait_for(condition, patience_s=PATIENCE_S):
-    give_up_s = time.monotonic() + patience_s
-    while not (result := condition()):
-        assert time.monotonic() < give_up_s, "the condition never came true"
-        time.sleep(0.05)
-    return result
 
 
 class Started:
