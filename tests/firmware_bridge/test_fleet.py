@@ -16,7 +16,6 @@ from support.converters import (
     RecordingConverter,
     Registers,
     Wire,
-    asynchronous,
     demand_pu,
     endpoints,
     held_until,
@@ -24,8 +23,8 @@ from support.converters import (
     typical_gains,
     typical_signals,
     unchanged,
-    until,
 )
+from support.waiting import asynchronous, until
 
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet

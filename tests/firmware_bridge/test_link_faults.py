@@ -14,7 +14,6 @@ from support.converters import (
     RecordingConverter,
     Registers,
     Wire,
-    asynchronous,
     demand_pu,
     endpoints,
     held_until,
@@ -23,8 +22,8 @@ from support.converters import (
     null_modem,
     send_power,
     unchanged,
-    until,
 )
+from support.waiting import asynchronous, until
 
 from firmware_bridge import modbus
 from firmware_bridge.channel import converse

@@ -17,14 +17,13 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from support.converters import (
     SLOW_HZ,
     RecordingConverter,
-    asynchronous,
     demand_pu,
     endpoints,
     null_modem,
     output_of,
     send_power,
-    until,
 )
+from support.waiting import asynchronous, until
 
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet

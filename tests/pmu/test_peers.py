@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 from support.packets import udp_capture
 from support.pmu import SOC, every_format, full_station, steady, stream
-from support.pmu_live import running, streaming_in_background, until
+from support.pmu_live import running, streaming_in_background
 from support.tshark import dissect
+from support.waiting import until
 
 from hil.pmu import Command, Configuration, FrameType, Phasor, PmuClient, StreamEncoder
 from hil.pmu.frame import pack_command

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import pytest
 from support.pmu import cfg2, decode, steady, stream
-from support.pmu_live import free_port, running, streaming, until
+from support.pmu_live import free_port, running, streaming
+from support.waiting import until
 
 from hil.errors import InputError
 from hil.pmu import (

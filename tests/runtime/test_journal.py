@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.journals import VERSION_1, eventful, record, sql, whole_job
-from support.rigs import wait_for
+from support.waiting import wait_for
 
 from hil.control.messages import Event, Finding, Link, Verified
 from hil.errors import InputError

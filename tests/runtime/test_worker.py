@@ -6,9 +6,8 @@ import sys
 from contextlib import asynccontextmanager
 
 import psutil
-from support.converters import asynchronous
 from support.jobs import Crashes, Hangs, Raises, TellsItsProcess
-from support.rigs import PATIENCE_S, wait_for
+from support.waiting import PATIENCE_S, asynchronous, wait_for
 
 from hil.runtime.loop import JobFailed
 from hil.runtime.stopping import background

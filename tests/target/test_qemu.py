@@ -8,13 +8,12 @@ from support.converters import (
     FRAMED,
     RTU,
     SLOW_HZ,
-    asynchronous,
     endpoints,
     send_power,
     typical_gains,
     typical_signals,
-    until,
 )
+from support.waiting import asynchronous, until
 
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet
