@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.output import Exit, JsonFlag, print_json
-from hil.cli.rigs import ListenOption, RigArgument, printable
+from hil.cli.output import Exit, JsonFlag, print_json, printable
+from hil.cli.rigs import ListenOption, RigArgument
 
 if TYPE_CHECKING:
     from hil.runtime.check_streams import Check

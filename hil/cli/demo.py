@@ -9,11 +9,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.output import Exit, JsonFlag, print_json
-from hil.cli.rigs import RigArgument, SeedOption, printable
+from hil.cli.output import (
+    Exit,
+    JsonFlag,
+    interval,
+    percent,
+    plain_console,
+    print_json,
+    print_table,
+    printable,
+)
+from hil.cli.rigs import RigArgument, SeedOption
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
 
 if TYPE_CHECKING:
+    from hil.identify.mode import Mode
     from hil.runtime.ringdown import RingDown
     from hil.runtime.snapshot import Snapshot
     from hil.runtime.virtual import VirtualRun
@@ -67,9 +77,7 @@ class _Narrator:
     """Shows events as they come, and under them a line that says where the run is."""
 
     def __init__(self, publish: Callable[["Snapshot"], None] | None) -> None:
-        from rich.console import Console
-
-        self._console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+        self._console = plain_console(stderr=True)
         self._spinner = self._console.status("starting")
         self._publish = publish
         self._run: VirtualRun | None = None
@@ -112,21 +120,17 @@ class _Narrator:
 
 
 def _print_result(result: "Demo", report: Path) -> None:
-    from rich.console import Console
-    from rich.table import Column, Table
+    rows = [[_mode(row.open), _estimate(row.estimated), _mode(row.closed)] for row in result.rows()]
+    header = "Open loop (true)", "Estimated (95 % interval)", "Closed loop (true)"
+    typer.echo()
+    print_table("", header, rows, words=range(len(header)))
+    typer.echo("\n".join([*_conclusions(result), f"Report: {report}"]))
 
-    console = Console(markup=False, emoji=False, highlight=False)
-    headers = "Open loop (true)", "Estimated (95 % interval)", "Closed loop (true)"
-    table = Table(*(Column(header, no_wrap=True) for header in headers), box=None, pad_edge=False)
-    for row in result.rows():
-        estimate = ""
-        if mode := row.estimated:
-            low, high = (100 * end for end in mode.damping_interval)
-            estimate = f"{_mode((mode.frequency_hz, mode.damping_ratio))} ({low:.1f} to {high:.1f})"
-        table.add_row(_mode(row.open), estimate, _mode(row.closed))
-    console.print("", table, "")
-    for line in (*_conclusions(result), f"Report: {report}"):
-        console.print(line, soft_wrap=True)
+
+def _estimate(mode: "Mode | None") -> str:
+    if mode is None:
+        return ""
+    return f"{_mode((mode.frequency_hz, mode.damping_ratio))} {interval(mode.damping_interval)}"
 
 
 def _mode(mode: tuple[float, ...] | None) -> str:
@@ -137,7 +141,7 @@ def _conclusions(result: "Demo") -> Iterator[str]:
     before, after = result.open_modes.least_damping, result.closed_modes.least_damping
     outcome = "met" if result.target_met else "missed"
     yield (
-        f"Least damping: {100 * before:.1f} % before, {100 * after:.1f} % after; the target of "
+        f"Least damping: {percent(before)} before, {percent(after)} after; the target of "
         f"{100 * result.rig.control.target_damping:g} % is {outcome}."
     )
     if not result.closed_modes.stable:
@@ -159,7 +163,7 @@ def _ring_down_line(ringing: "RingDown") -> str:
     same = min(ringing.closed_fit, key=lambda mode: abs(mode.frequency_hz - worst.frequency_hz))
     least = min(ringing.closed_fit, key=lambda mode: mode.damping_ratio)
     before, after, now_least = (
-        f"{100 * mode.damping_ratio:.1f} % at {mode.frequency_hz:.2f} Hz"
+        f"{percent(mode.damping_ratio)} at {mode.frequency_hz:.2f} Hz"
         for mode in (worst, same, least)
     )
     rest = "" if least is same else f"; the least is then {now_least}"

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.output import Exit, JsonFlag, print_json, print_table
+from hil.cli.output import MODE_HEADER, Exit, JsonFlag, mode_cells, print_json, print_table
 from hil.cli.reading import RecordingFiles, reads_recordings
 from hil.errors import InputError, Refusal
 
 if TYPE_CHECKING:
     from hil.design.offline import OfflineDesign
-    from hil.identify.mode import Mode
 
 
 @reads_recordings
@@ -72,8 +71,8 @@ def design(
 
 def _print(result: "OfflineDesign") -> None:
     found = result.design
-    _print_modes("Open loop, as identified", result.open_modes)
-    _print_modes("Closed loop, as predicted", found.modes)
+    print_table("Open loop, as identified", MODE_HEADER, map(mode_cells, result.open_modes))
+    print_table("Closed loop, as predicted", MODE_HEADER, map(mode_cells, found.modes))
     rows = [
         [f"{reach.frequency_hz:.3f} Hz", *(f"{share:.2f}" for share in reach.shares.values())]
         for reach in found.reach
@@ -90,15 +89,3 @@ def _print(result: "OfflineDesign") -> None:
         f"{margins.more_delay_s:.2f} s more delay or {margins.less_delay_s:.2f} s less."
     )
     typer.echo(f"Accepted: {result.reason}.")
-
-
-def _print_modes(title: str, modes: "list[Mode]") -> None:
-    rows = [
-        [
-            f"{mode.frequency_hz:.3f} Hz",
-            f"{mode.damping_ratio:.1%}",
-            "{:.1%} to {:.1%}".format(*mode.damping_interval),
-        ]
-        for mode in modes
-    ]
-    print_table(title, ["Mode", "Damping", "95 % interval"], rows)

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from hil.cli.output import JsonFlag, print_json
-from hil.cli.rigs import DurationOption, RigArgument, SeedOption, line_log, printable
+from hil.cli.output import JsonFlag, percent, print_json, printable
+from hil.cli.rigs import DurationOption, RigArgument, SeedOption, line_log
 
 if TYPE_CHECKING:
     from hil.runtime.emulation import Truth
@@ -50,10 +50,10 @@ def emulate(
 
 
 def _line(truth: "Truth") -> str:
-    parts = [f"true least damping {100 * truth.open_modes.least_damping:.1f} % in open loop"]
+    parts = [f"true least damping {percent(truth.open_modes.least_damping)} in open loop"]
     if closed := truth.closed_modes:
         unstable = "" if closed.stable else " (unstable)"
-        parts[0] += f", {100 * closed.least_damping:.1f} %{unstable} with the gains held"
+        parts[0] += f", {percent(closed.least_damping)}{unstable} with the gains held"
     parts += [f"{name} {power_pu:+.2f} pu" for name, power_pu in truth.power_pu.items()]
     if truth.late_frames:
         parts.append(f"{truth.late_frames} frames sent late")

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.output import JsonFlag, print_json
+from hil.cli.output import MODE_HEADER, JsonFlag, mode_cells, print_json, print_table
 from hil.cli.reading import RecordingFiles, reads_recordings
 
 if TYPE_CHECKING:
     from hil.identify.meter import ModeReading
+    from hil.identify.mode import ForcedOscillation
 
 # Sites that swing less than this share of the largest are not named in the table.
 LEAST_NAMED_SWING = 0.3
@@ -52,46 +53,17 @@ def modes(
 
 
 def _print_tables(reading: "ModeReading") -> None:
-    from rich.console import Console
-    from rich.table import Column, Table
-
-    console = Console(markup=False, emoji=False, highlight=False)
-
-    def show(figures: list[str], words: str, rows: list[list[str]]) -> None:
-        columns = [Column(name, justify="right", no_wrap=True) for name in figures]
-        table = Table(*columns, Column(words, overflow="fold"), box=None, pad_edge=False)
-        for row in rows:
-            table.add_row(*row)
-        if rows:
-            console.print(table, "")
-
-    show(
-        ["Mode", "Damping", "95 % interval"],
-        "Shape",
-        [
-            [
-                f"{mode.frequency_hz:.3f} Hz",
-                f"{100 * mode.damping_ratio:.1f} %",
-                "{:.1f} to {:4.1f} %".format(*(100 * end for end in mode.damping_interval)),
-                _who_swings(mode.shape),
-            ]
-            for mode in reading.modes
-        ],
-    )
-    show(
-        ["Forced", "Amplitude"],
-        "Strongest at",
-        [
-            [
-                f"{line.frequency_hz:.3f} Hz",
-                f"{line.amplitude:.3g} {UNITS.get(line.strongest_at.rpartition('.')[2], '')}",
-                line.strongest_at,
-            ]
-            for line in reading.forced
-        ],
-    )
+    if modes := [[*mode_cells(mode), _who_swings(mode.shape)] for mode in reading.modes]:
+        print_table("", [*MODE_HEADER, "Shape"], modes, words=[3])
+    if forced := [_forced_cells(line) for line in reading.forced]:
+        print_table("", ["Forced", "Amplitude", "Strongest at"], forced, words=[2])
     for note in reading.notes:
-        console.print(note)
+        typer.echo(note)
+
+
+def _forced_cells(line: "ForcedOscillation") -> list[str]:
+    unit = UNITS.get(line.strongest_at.rpartition(".")[2], "")
+    return [f"{line.frequency_hz:.3f} Hz", f"{line.amplitude:.3g} {unit}", line.strongest_at]
 
 
 def _who_swings(shape: dict[str, complex]) -> str:

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from hil.cli.output import JsonFlag, print_json
-from hil.cli.rigs import event_line, printable
+from hil.cli.output import JsonFlag, interval, percent, print_json, printable
+from hil.cli.rigs import event_line
 
 RunningRig = Annotated[
     str | None,
@@ -84,8 +84,7 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "State", f"{status['state']}: {status['reason']}"
     yield "Activity", status["activity"]
     for mode in status["modes"]:
-        low, high = (100 * end for end in mode["damping_interval"])
-        damping = f"{100 * mode['damping_ratio']:.1f} % ({low:.1f} to {high:.1f})"
+        damping = f"{percent(mode['damping_ratio'])} {interval(mode['damping_interval'])}"
         yield "Modes", f"{mode['frequency_hz']:.3f} Hz  {damping}"
     for forced in status["forced"]:
         yield "Forced", f"{forced['frequency_hz']:.3f} Hz, strongest at {forced['strongest_at']}"

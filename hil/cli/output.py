@@ -1,13 +1,20 @@
-"""What every command shares: exit codes, JSON on standard output, progress on standard error."""
+"""What every command shares: exit codes, JSON, progress, and words and tables for a terminal."""
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from hil.identify.mode import Mode
+
+MODE_HEADER = ("Mode", "Damping", "95 % interval")
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 
@@ -22,6 +29,33 @@ class Exit(IntEnum):
 def print_json(value: object) -> None:
     """Print one line of strict JSON: a missing number must already be None."""
     print(json.dumps(value, allow_nan=False))
+
+
+def printable(text: str) -> str:
+    """Words from a device must not steer the terminal."""
+    return "".join(each if each.isprintable() else "?" for each in text)
+
+
+def percent(ratio: float) -> str:
+    return f"{100 * ratio:.1f} %"
+
+
+def interval(ratios: Iterable[float]) -> str:
+    """In brackets, to follow a percentage."""
+    return "({:.1f} to {:.1f})".format(*(100 * end for end in ratios))
+
+
+def mode_cells(mode: "Mode") -> list[str]:
+    """A row under `MODE_HEADER`."""
+    ends = "{:.1f} to {:4.1f} %".format(*(100 * end for end in mode.damping_interval))
+    return [f"{mode.frequency_hz:.3f} Hz", percent(mode.damping_ratio), ends]
+
+
+def plain_console(stderr: bool = False, width: int | None = None) -> "Console":
+    """One that reads nothing as markup."""
+    from rich.console import Console
+
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 
 
 @contextmanager
@@ -40,17 +74,19 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Words in the first column and figures in the rest. No cell is read as markup."""
-    from rich.console import Console
-    from rich.table import Column, Table
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[str]], words: Container[int] = (0,)
+) -> None:
+    """The columns numbered in `words` keep to the left, and the figures to the right."""
+    from rich.table import Table
 
-    columns = [Column(header[0], overflow="fold")]
-    columns += [Column(name, justify="right", overflow="fold") for name in header[1:]]
-    table = Table(*columns, box=None, pad_edge=False)
+    table = Table(box=None, pad_edge=False)
+    for number, name in enumerate(header):
+        table.add_column(name, justify="left" if number in words else "right", overflow="fold")
     for row in rows:
         table.add_row(*row)
-    width = None if sys.stdout.isatty() else 160
-    console = Console(markup=False, emoji=False, highlight=False, width=width)
-    console.print(title, style="bold")
-    console.print(table, "")
+    console = plain_console(width=None if sys.stdout.isatty() else 160)
+    if title:
+        console.print(title, style="bold")
+    console.print(table)
+    console.print()

@@ -10,6 +10,8 @@ from typing import Annotated
 
 import typer
 
+from hil.cli.output import printable
+
 _BACKLOG_LINES = 1000
 
 
@@ -31,11 +33,6 @@ ListenOption = Annotated[
     float,
     typer.Option(min=0.5, max=600, metavar="SECONDS", callback=_positive, help="Time to listen."),
 ]
-
-
-def printable(text: str) -> str:
-    """Words from a device must not steer the terminal."""
-    return "".join(each if each.isprintable() else "?" for each in text)
 
 
 def event_line(time_s: float, kind: str, text: str) -> str:
