@@ -1,7 +1,6 @@
 """Which signals the fit uses, and how many signals become few."""
 
 import numpy as np
-from scipy import signal as filters
 
 from hil.arrays import Bools, Floats
 from hil.identify.meter.signals import Signal, complete_rows, unbroken
@@ -46,12 +45,14 @@ def condense(signals: Floats) -> Floats:
 
     The signals are first scaled to unit size in that band.
     """
+    from scipy.signal import lfilter  # slow to import, and the frame path never needs it
+
     known = complete_rows(signals)
     centred = signals - signals[known].mean(axis=0)
     # At about 10 samples/s this passes 0.2 to 1.5 Hz.
-    in_band = filters.lfilter(
-        np.array([1, 1, -1, -1]) / 3, [1, -0.8], np.nan_to_num(centred), axis=0
-    )[known]
+    in_band = lfilter(np.array([1, 1, -1, -1]) / 3, [1, -0.8], np.nan_to_num(centred), axis=0)[
+        known
+    ]
     scale = np.maximum(in_band.std(axis=0), 1e-300)
     energy, mixes = np.linalg.eigh((in_band / scale).T @ (in_band / scale))
     kept = np.flatnonzero(energy > 1e-9 * energy[-1])[-_room(int(known.sum())) :]
