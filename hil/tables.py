@@ -5,9 +5,9 @@ import difflib
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, Self, TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from hil.errors import InputError
@@ -24,6 +24,16 @@ _IN_TOML_TERMS = {
     "tuple_type": "must be a list",
     "too_short": "must not be empty",
 }
+
+
+class Table(BaseModel):
+    """A TOML table that refuses unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def __deepcopy__(self, memo: dict[int, object] | None = None) -> Self:
+        """Nothing in a table can change, so the branches of a run share it."""
+        return self
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -23,7 +23,7 @@ from hil.control.settings import Setup
 from hil.design.law import Gains
 from hil.design.recipe import as_gains
 from hil.identify.change import Baseline
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.identify.mode import ForcedOscillation, Mode, least_damped
 from hil.pmu.sample import Sample
 
 Stage = Literal["listening", "first", "second", "verifying", "watching"]
@@ -128,7 +128,7 @@ class PaperRecipe(Schedule):
         now, before = min(modes, key=lambda mode: mode.damping_interval[1]), self._open_modes
         if now.damping_interval[1] >= min(mode.damping_interval[0] for mode in before):
             return None
-        return f"{_told(now)}, and with no gains {_told(_least(before))}"
+        return f"{_told(now)}, and with no gains {_told(least_damped(before))}"
 
     def _new_line(self, lines: list[ForcedOscillation]) -> str | None:
         """The meter takes a mode with no damping left for a forced oscillation."""
@@ -152,7 +152,7 @@ class PaperRecipe(Schedule):
             self._enter("verifying", self.wanted)
             return [Event(time_s, "design", "the gains of the last run fit fresh data")]
         self._enter("first", as_gains(self._start, len(self.setup.converters)))
-        return [Event(time_s, "probe", f"the starting gains are due: {_told(_least(modes))}")]
+        return [Event(time_s, "probe", f"the starting gains are due: {_told(least_damped(modes))}")]
 
     def _change_gains(self, time_s: float) -> list[Event]:
         self._first_window = self._window
@@ -171,7 +171,7 @@ class PaperRecipe(Schedule):
     def _after_verifying(self, modes: list[Mode], time_s: float) -> list[Event]:
         if not modes:
             return self._give_up("rolled back: no mode shows, so nothing is verified", time_s)
-        now, before, goal = _least(modes), _least(self._open_modes), self.setup.goal
+        now, before, goal = least_damped(modes), least_damped(self._open_modes), self.setup.goal
         measured = f"{_told(now)}, and with no gains {_told(before)}"
         if now.damping_ratio < before.damping_ratio:
             return self._give_up(f"rolled back: {measured}", time_s)
@@ -208,10 +208,6 @@ class PaperRecipe(Schedule):
 def _operating_point(baseline: Baseline) -> Baseline:
     """A baseline from the default method also has poles, which belong to one loop only."""
     return replace(baseline, poles=baseline.poles[:0])
-
-
-def _least(modes: list[Mode]) -> Mode:
-    return min(modes, key=lambda mode: mode.damping_ratio)
 
 
 def _told(mode: Mode) -> str:

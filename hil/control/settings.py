@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Field,
     ValidationError,
     ValidatorFunctionWrapHandler,
@@ -13,12 +11,11 @@ from pydantic import (
 )
 
 from hil.design.outcome import Goal
+from hil.tables import Table
 
 
-class PaperSettings(BaseModel):
+class PaperSettings(Table):
     """The [control.paper] table, which only method = "paper" reads."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     start_gains: float | tuple[tuple[float, ...], ...] = Field(
         default=-10.0,
@@ -39,10 +36,8 @@ class PaperSettings(BaseModel):
             raise ValueError("should be a finite number, or a list of rows of them") from None
 
 
-class ControlSettings(BaseModel):
+class ControlSettings(Table):
     """The [control] table of a rig file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     armed: bool = Field(default=False, description="Command the converters from the start.")
     method: Literal["multilag", "paper"] = Field(default="multilag", description="How to identify.")

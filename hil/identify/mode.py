@@ -2,9 +2,12 @@
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Any
+
+BAND_HZ = (0.1, 2.5)
+"""Where electromechanical modes lie, and the damping target applies."""
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,6 @@ class Mode:
             },
         }
 
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        low, high = stored["damping_interval"]
-        shape = {
-            site: cmath.rect(swing["magnitude"], math.radians(swing["angle_deg"]))
-            for site, swing in stored["shape"].items()
-        }
-        return cls(stored["frequency_hz"], stored["damping_ratio"], (low, high), shape)
-
 
 @dataclass(frozen=True)
 class ForcedOscillation:
@@ -52,6 +46,6 @@ class ForcedOscillation:
     def as_json(self) -> dict[str, Any]:
         return asdict(self)
 
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(stored["frequency_hz"], stored["strongest_at"], stored["amplitude"])
+
+def least_damped(modes: Iterable[Mode]) -> Mode:
+    return min(modes, key=lambda mode: mode.damping_ratio)

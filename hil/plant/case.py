@@ -3,9 +3,11 @@
 from collections import Counter
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 from pydantic import NonNegativeFloat as NonNegative
 from pydantic import PositiveFloat as Positive
+
+from hil.tables import Table
 
 FORMAT_VERSION = 1
 MAX_BUSES = 5000
@@ -14,16 +16,6 @@ MAX_LOADS = 1000
 UNLIMITED = 999.0
 
 MachineModel = Literal["classical", "third_order", "subtransient"]
-
-
-class Table(BaseModel):
-    """A TOML table that refuses unknown keys and numbers that are not finite."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    def __deepcopy__(self, memo: dict[int, object] | None = None) -> Self:
-        """Nothing in a table can change, so the branches of a run share it."""
-        return self
 
 
 class Bus(Table):

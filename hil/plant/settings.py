@@ -7,7 +7,8 @@ from pydantic import Field, model_validator
 from pydantic import NonNegativeFloat as NonNegative
 from pydantic import PositiveFloat as Positive
 
-from hil.plant.case import Converter, Exciter, Machine, MachineModel, Table, require_unique
+from hil.plant.case import Converter, Exciter, Machine, MachineModel, require_unique
+from hil.tables import Table
 
 MAX_LINK_DELAY_S = 5.0
 

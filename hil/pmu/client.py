@@ -56,14 +56,13 @@ class PmuClient:
         self,
         url: str,
         on_bytes: Callable[[bytes, float], None] | None = None,
-        idcode: int | None = None,
         timeout_s: float = 2.0,
         on_message: Callable[[Message], None] | None = None,
     ) -> None:
         self.endpoint = parse_endpoint(url)
         self.configuration: Configuration | None = None
         self._on_bytes, self._on_message = on_bytes, on_message
-        self._wanted_idcode = self.endpoint.options.get("id") if idcode is None else idcode
+        self._wanted_idcode = self.endpoint.options.get("id")
         self._idcode = 1 if self._wanted_idcode is None else self._wanted_idcode
         self._timeout_s = timeout_s
         self._decoder = StreamDecoder()

@@ -57,9 +57,8 @@ def write_frames(
     with RecordingWriter(path, names) as writer:
         for stretch in run.stretches(progress):
             elapsed_s = stretch.samples["time_s"] - (run.origin_s or 0.0)
-            samples = stretch.samples[(elapsed_s >= span_s[0]) & (elapsed_s <= span_s[1])]
-            # A command given while no sample comes repeats the last stamp: take the first of each.
-            own = stretch.commands[np.searchsorted(stretch.commands["time_s"], samples["time_s"])]
+            wanted = (elapsed_s >= span_s[0]) & (elapsed_s <= span_s[1])
+            samples, own = stretch.samples[wanted], stretch.answers[wanted]
             measured = np.stack([samples[field] for field in _QUANTITIES.values()], axis=2)
             for time_s, values, command in zip(samples["time_s"], measured, own, strict=True):
                 writer.write(time_s, np.append(values, command["power_pu"]))

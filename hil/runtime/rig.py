@@ -11,7 +11,6 @@ from pydantic import Field, model_validator
 
 from firmware_bridge.plan import Endpoint
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
-from hil.plant.case import Table
 from hil.pmu import Receiver, Site
 from hil.runtime.rig_files import find_rig
 from hil.runtime.rig_tables import (
@@ -24,7 +23,7 @@ from hil.runtime.rig_tables import (
     Runtime,
     Source,
 )
-from hil.tables import load_toml, parse_tables, read_text
+from hil.tables import Table, load_toml, parse_tables, read_text
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1_000_000

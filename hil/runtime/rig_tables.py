@@ -7,9 +7,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from firmware_bridge.links.address import Address
 from firmware_bridge.registers import Limits
-from hil.plant.case import Table
 from hil.plant.settings import Settings
 from hil.pmu import Site, parse_endpoint
+from hil.tables import Table
 
 MAX_SITES = 200
 MAX_CONVERTERS = 32

@@ -13,11 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hil.arrays import Floats
 from hil.control.messages import Event
-from hil.control.schedule import Job
 from hil.design.law import centred
 from hil.plant import BusFault
 from hil.plant.scoring import BAND_HZ
-from hil.runtime.virtual import Tampering, VirtualRun
+from hil.runtime.virtual import NoJobs, VirtualRun
 
 DURATION_S = 20.0
 FAULT_AT_S = 1.0
@@ -61,13 +60,6 @@ class _Trace(NamedTuple):
     events: list[Event]
 
 
-class _NoJobs(Tampering):
-    """The gains under test must stay as they are."""
-
-    def job(self, run: VirtualRun, job: Job) -> None:
-        return None
-
-
 def ring_down(run: VirtualRun, bus: int) -> RingDown:
     """The run itself is left as it is."""
     bolted = BusFault(at_s=run.time_s + FAULT_AT_S, bus=bus, duration_s=FAULT_S)
@@ -92,7 +84,7 @@ def ring_down(run: VirtualRun, bus: int) -> RingDown:
 
 def _trace(run: VirtualRun, fault: BusFault | None, controlled: bool) -> _Trace:
     branch = run.branch()
-    branch.tampering, branch.events = _NoJobs(), []
+    branch.tampering, branch.events = NoJobs(), []
     if not controlled:
         branch.signs[:] = 0
         branch.kill_controller()

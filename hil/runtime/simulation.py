@@ -13,6 +13,7 @@ from hil.plant import (
     Linear,
     Measurement,
     Modes,
+    Plant,
     TopsPlant,
     closed_loop_modes,
     load_case,
@@ -85,8 +86,7 @@ class Simulation:
             raise InputError(f"rig {rig.name} has no [plant] table, so there is nothing to emulate")
         self.rig, self.table = rig, rig.plant
         self.plant, self.notes = _plant(rig, rig.plant, seed)
-        _require(rig, "site", rig.site_names, self.plant.site_names)
-        _require(rig, "converter", tuple(rig.converters), self.plant.converter_names)
+        _check_wiring(rig, self.plant)
         self.sites = [self.plant.site_names.index(name) for name in rig.site_names]
         """The plant's column of each of the rig's sites."""
         self.streams = {name: Stream(rig, name, self.plant.site_names) for name in rig.sources}
@@ -135,8 +135,12 @@ def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulator | TopsPlant
         raise InputError(f"rig {rig.name}: plant: {error}") from None
 
 
-def _require(rig: Rig, kind: str, wanted: tuple[str, ...], present: tuple[str, ...]) -> None:
-    if absent := [name for name in wanted if name not in present]:
-        raise InputError(
-            f"rig {rig.name}: the plant has no {kind} {absent[0]}; it has {', '.join(present)}"
-        )
+def _check_wiring(rig: Rig, plant: Plant) -> None:
+    for kind, wanted, present in (
+        ("site", rig.site_names, plant.site_names),
+        ("converter", tuple(rig.converters), plant.converter_names),
+    ):
+        if absent := [name for name in wanted if name not in present]:
+            raise InputError(
+                f"rig {rig.name}: the plant has no {kind} {absent[0]}; it has {', '.join(present)}"
+            )

@@ -58,6 +58,13 @@ class Tampering:
         return job.run()
 
 
+class NoJobs(Tampering):
+    """Keeps the gains as they are while the grid is disturbed."""
+
+    def job(self, run: "VirtualRun", job: Job) -> None:
+        return None
+
+
 class _Due(NamedTuple):
     at_s: float
     order: int

@@ -77,23 +77,15 @@ def chart(title: str, figure: Figure, caption: str = "") -> Html:
     )
 
 
-def lines(
-    series: Sequence[Line],
-    x_title: str,
-    y_title: str,
-    *,
-    log_y: bool = False,
-    levels: Sequence[tuple[str, float]] = (),
-    markers: bool = False,
-) -> Figure:
-    """Traces against time or frequency. `levels` are named horizontal guides, such as limits."""
+def lines(series: Sequence[Line], x_title: str, y_title: str, *, log_y: bool = False) -> Figure:
+    """Traces against time or frequency."""
     traces = []
     for number, line in enumerate(series):
         x, y = _thinned(np.asarray(line.x, float), np.asarray(line.y, float))
         traces.append(
             {
                 "type": "scatter",
-                "mode": "lines+markers" if markers else "lines",
+                "mode": "lines",
                 "name": _label(line.name),
                 "x": _numbers(x, digits=9),
                 "y": _numbers(y, digits=7),
@@ -101,7 +93,7 @@ def lines(
                 "hovertemplate": "%{y:.6~g} at %{x:.6~g}<extra>%{fullData.name}</extra>",
             }
         )
-    layout = _axes(x_title, y_title) | _guides(levels, log_y)
+    layout = _axes(x_title, y_title)
     layout["showlegend"] = len(series) <= len(PALETTE)
     if log_y:
         layout["yaxis"] |= {"type": "log", "tickformat": ".0e", "dtick": 1}
@@ -239,16 +231,12 @@ def _axes(x_title: str, y_title: str) -> dict[str, Any]:
     }
 
 
-def _guides(levels: Sequence[tuple[str, float]], log_y: bool = False) -> dict[str, Any]:
+def _guides(levels: Sequence[tuple[str, float]]) -> dict[str, Any]:
     across = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "line": _GUIDE_LINE}
     note = {"xref": "paper", "x": 0, "xanchor": "left", "yanchor": "bottom", "showarrow": False}
     return {
         "shapes": [across | {"y0": level, "y1": level} for _, level in levels],
-        "annotations": [
-            note | {"y": math.log10(level) if log_y else level, "text": _label(name)}
-            for name, level in levels
-            if name
-        ],
+        "annotations": [note | {"y": level, "text": _label(name)} for name, level in levels],
     }
 
 

@@ -17,10 +17,6 @@ MAX_SHAPES = 6
 _NOTABLE_SWING = 0.3
 
 
-def least_damped(modes: Sequence[Mode]) -> Mode:
-    return min(modes, key=lambda mode: mode.damping_ratio)
-
-
 def interval(mode: Mode) -> str:
     low, high = mode.damping_interval
     return f"{percent(low)} to {percent(high)}"

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from hil.control.messages import Finding, State
+from hil.identify.mode import least_damped
 from hil.runtime.export import designs_of
 from hil.runtime.journal import Run
 from hil.runtime.journal.reader import Progress
@@ -28,15 +29,7 @@ from hil.view.blocks import (
 from hil.view.charts import AFTER, BEFORE, Line, ModeSet, chart, damping_history, lines, mode_map
 from hil.view.design import design_sections
 from hil.view.events import event_table, utc
-from hil.view.modes import (
-    describe,
-    forced_table,
-    least_damped,
-    mode_table,
-    shapes,
-    spectra,
-    spectrum,
-)
+from hil.view.modes import describe, forced_table, mode_table, shapes, spectra, spectrum
 from hil.view.page import write_report
 from hil.view.run_signals import read_signals
 

@@ -34,9 +34,7 @@ class RunSignals:
 def read_signals(run: Run, progress: Progress | None = None) -> RunSignals:
     scan = _Scan(run)
     for stretch in run.stretches(progress):
-        # A command given while no sample comes repeats the last stamp.
-        commands = stretch.commands
-        scan.add(commands[np.searchsorted(commands["time_s"], stretch.samples["time_s"])])
+        scan.add(stretch.answers)
     return scan.result()
 
 

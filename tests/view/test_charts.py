@@ -56,7 +56,7 @@ def test_tables_show_gaps_truths_and_numbers():
 @pytest.mark.parametrize(
     "figure",
     [
-        charts.lines([Line("a", [0, 1], [1, np.nan])], "x", "y", log_y=True, levels=[("top", 1)]),
+        charts.lines([Line("a", [0, 1], [1, np.nan])], "x", "y", log_y=True),
         charts.mode_map([ModeSet.estimated("a", MODES), ModeSet("b", [0.4], [-0.02])], 0.1),
         charts.mode_map([ModeSet.estimated("none", [])]),
         charts.damping_history([(60, MODES[0])], 0.1),

@@ -3,14 +3,14 @@ import pytest
 from playwright.sync_api import expect
 from support.journals import eventful, record, sql, whole_job
 
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.identify.mode import ForcedOscillation, Mode, least_damped
 from hil.pmu.recordings import Recording
 from hil.runtime.journal import JournalReader
 from hil.runtime.ringdown import ring_down
 from hil.view.blocks import percent
 from hil.view.charts import chart, heatmap
 from hil.view.demo_report import write_demo_report
-from hil.view.modes import describe, least_damped
+from hil.view.modes import describe
 from hil.view.page import write_report
 from hil.view.recording_report import write_modes_report
 from hil.view.run_report import RunStory, write_run_report

@@ -28,9 +28,8 @@ from hil.identify.meter.signals import (
 from hil.identify.meter.spectrum import Spectra, welch
 from hil.identify.meter.subspace import Pole, find_poles
 from hil.identify.meter.windows import Windows
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.identify.mode import BAND_HZ, ForcedOscillation, Mode
 
-BAND_HZ = (0.1, 2.5)
 WORKING_RATE_HZ = 10.0
 LOWEST_RATE_HZ = 6.0
 UNDAMPED = 0.004

@@ -8,6 +8,7 @@ from hil.errors import InputError
 
 MAX_VALUES = 250_000_000  # 2 GB of float64: two hours of 50 PMUs at 120 frames/s
 MAX_COLUMNS = 10_000
+_MOST_LISTED = 6
 
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86400.0}
 _CHOICES = {
@@ -68,7 +69,8 @@ def check_size(values: float) -> None:
         )
 
 
-def listing(names: Sequence[str], most: int = 6) -> str:
+def listing(names: Sequence[str]) -> str:
     """Users' names for a message: quoted, so that control characters stay text, and few."""
-    shown = ", ".join(repr(name[:60]) for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+    shown = ", ".join(repr(name[:60]) for name in names[:_MOST_LISTED])
+    rest = names[_MOST_LISTED:]
+    return f"{shown} and {len(rest)} more" if rest else shown

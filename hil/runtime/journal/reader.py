@@ -37,6 +37,11 @@ class Stretch(NamedTuple):
     samples: codec.Rows
     commands: codec.Rows
 
+    @property
+    def answers(self) -> codec.Rows:
+        """Each sample's own command. Those given while no sample comes repeat the last stamp."""
+        return self.commands[self.commands["time_s"].searchsorted(self.samples["time_s"])]
+
 
 class JournalReader:
     def __init__(self, path: str | Path) -> None:

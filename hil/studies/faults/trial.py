@@ -80,8 +80,8 @@ class Trial:
     def go(self, duration_s: float) -> None:
         self.run.run(duration_s, self._note)
 
-    def go_until(self, is_done: Callable[[], bool], limit_s: float = LONGEST_TEST_S) -> None:
-        end_s = self.run.time_s + limit_s
+    def go_until(self, is_done: Callable[[], bool]) -> None:
+        end_s = self.run.time_s + LONGEST_TEST_S
         while not is_done() and self.run.time_s < end_s:
             self.go(1.0)
 

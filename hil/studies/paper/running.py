@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from hil.control.messages import State, Status
-from hil.control.schedule import Job
 from hil.plant import Event, Modes
 from hil.runtime.rig import Rig, load_rig
-from hil.runtime.virtual import Tampering, VirtualRun
+from hil.runtime.virtual import NoJobs, VirtualRun
 from hil.studies.demo import longest_s
 from hil.studies.paper.disturbances import DURATION_S, Frames, Response, respond
 from hil.studies.paper.grids import MACHINES
@@ -25,13 +24,6 @@ class Outcome:
     @property
     def closed_loop(self) -> Modes:
         return self.open_loop if self.status.state == State.TRIPPED else self.laws[-1]
-
-
-class _Unanswered(Tampering):
-    """Keeps the gains as they are while the grid is disturbed."""
-
-    def job(self, run: VirtualRun, job: Job) -> None:
-        return None
 
 
 def field_rig(grid: str, method: str, reactive: bool = False) -> Rig:
@@ -57,7 +49,7 @@ def settle(rig: Rig, seed: int, disturb: bool) -> Outcome:
 
 def _rehearse(run: VirtualRun, events: Sequence[Event], acting: bool) -> Frames:
     branch = run.branch()
-    branch.tampering = _Unanswered()
+    branch.tampering = NoJobs()
     branch.signs *= acting
     branch.plant.schedule(*events)
     frames: Frames = []

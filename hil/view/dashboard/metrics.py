@@ -9,10 +9,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hil.control.messages import State
+from hil.identify.mode import least_damped
 from hil.runtime.snapshot import Snapshot
 from hil.view.blocks import printable
 from hil.view.dashboard.watch import Watch
-from hil.view.modes import least_damped
 
 # Each row: the metric's name, the field that it shows, and its help.
 _SOURCE = (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hil.control.messages import State
+from hil.identify.mode import least_damped
 from hil.runtime.snapshot import ConverterHealth, Snapshot
 from hil.view.blocks import (
     Html,
@@ -22,7 +23,7 @@ from hil.view.blocks import (
 from hil.view.charts import AFTER, BEFORE, Figure, ModeSet, damping_history, mode_map
 from hil.view.dashboard.watch import Watch
 from hil.view.events import STATE_TONES, event_table, utc
-from hil.view.modes import forced_table, least_damped, shapes
+from hil.view.modes import forced_table, shapes
 from hil.view.page import document
 
 SCRIPTS = ("plotly.js", "charts.js", "dashboard.js")

@@ -2,9 +2,8 @@
 
 from collections import deque
 
-from hil.identify.mode import Mode
+from hil.identify.mode import Mode, least_damped
 from hil.runtime.snapshot import Snapshot
-from hil.view.modes import least_damped
 
 STALE_AFTER_S = 5.0
 MAX_READINGS = 720

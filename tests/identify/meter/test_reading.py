@@ -7,7 +7,7 @@ from support.swings import Ring
 
 from hil.errors import InputError
 from hil.identify.meter import measure_modes
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.identify.mode import ForcedOscillation
 from hil.pmu.recordings import read_recording
 
 RING = Ring()
@@ -216,10 +216,13 @@ def test_unusable_data_is_refused_with_its_cause(step_s, columns, cause):
 def test_a_reading_survives_json():
     reading = measure_modes(*RING.record(1, 120, push=lambda time_s: 0.1 * np.sin(8 * time_s)))
     stored = json.loads(json.dumps(reading.as_json(), allow_nan=False))
-    mode = Mode.from_json(stored["modes"][0])
-    assert mode.damping_interval == reading.modes[0].damping_interval
-    assert mode.shape == pytest.approx(reading.modes[0].shape)
-    assert ForcedOscillation.from_json(stored["forced"][0]) == reading.forced[0]
+    mode = stored["modes"][0]
+    assert tuple(mode["damping_interval"]) == reading.modes[0].damping_interval
+    assert {
+        site: swing["magnitude"] * np.exp(1j * np.radians(swing["angle_deg"]))
+        for site, swing in mode["shape"].items()
+    } == pytest.approx(reading.modes[0].shape)
+    assert ForcedOscillation(**stored["forced"][0]) == reading.forced[0]
 
 
 @pytest.mark.parametrize(
