@@ -78,7 +78,7 @@ def _build() -> Any:
         from tops.dynamic import PowerSystemModel
         from tops.ps_models import ieee39
     except ImportError as error:
-        raise InputError("TOPS is not installed: pip install 'wadc-hil[tops]'") from error
+        raise InputError("TOPS is not installed: pip install '.[tops]' in the checkout") from error
     data = ieee39.load()
     # Without stabilisers and with faster exciters, the inter-area mode is lightly damped.
     del data["pss"]
