@@ -48,19 +48,17 @@ def converter(
 
 async def _run(device: "SoftwareConverter", url: str) -> None:
     import asyncio
-    import signal
 
     from firmware_bridge.server import serve
+    from hil.runtime.stopping import Stop
 
-    loop = asyncio.get_running_loop()
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stop.set)
-    async with serve(device, url) as address:
-        typer.echo(f"Converter listening on {address}")
-        ticked_s = loop.time()
-        while not stop.is_set():
-            await asyncio.sleep(_TICK_S)
-            now_s = loop.time()
-            device.tick(now_s - ticked_s)
-            ticked_s = now_s
+    loop, stop = asyncio.get_running_loop(), Stop()
+    with stop.on_signals():
+        async with serve(device, url) as address:
+            typer.echo(f"Converter listening on {address}")
+            ticked_s = loop.time()
+            while not stop.reason:
+                await asyncio.sleep(_TICK_S)
+                now_s = loop.time()
+                device.tick(now_s - ticked_s)
+                ticked_s = now_s

@@ -10,11 +10,8 @@ from hil.cli.reading import RecordingFiles, reads_recordings
 
 if TYPE_CHECKING:
     from hil.identify.meter import ModeReading
-    from hil.identify.mode import ForcedOscillation
+    from hil.identify.mode import ForcedOscillation, Mode
 
-# Sites that swing less than this share of the largest are not named in the table.
-LEAST_NAMED_SWING = 0.3
-MOST_NAMED_SITES = 3
 UNITS = {"delta": "rad", "vang": "rad", "iang": "rad", "omega": "pu", "freq": "Hz"}
 
 
@@ -53,7 +50,7 @@ def modes(
 
 
 def _print_tables(reading: "ModeReading") -> None:
-    if modes := [[*mode_cells(mode), _who_swings(mode.shape)] for mode in reading.modes]:
+    if modes := [[*mode_cells(mode), _who_swings(mode)] for mode in reading.modes]:
         print_table("", [*MODE_HEADER, "Shape"], modes, words=[3])
     if forced := [_forced_cells(line) for line in reading.forced]:
         print_table("", ["Forced", "Amplitude", "Strongest at"], forced, words=[2])
@@ -66,13 +63,5 @@ def _forced_cells(line: "ForcedOscillation") -> list[str]:
     return [f"{line.frequency_hz:.3f} Hz", f"{line.amplitude:.3g} {unit}", line.strongest_at]
 
 
-def _who_swings(shape: dict[str, complex]) -> str:
-    """The sites that swing most, on each side: 'G1, G2 against G3'."""
-    named = [site for site in shape if abs(shape[site]) >= LEAST_NAMED_SWING]
-    named.sort(key=lambda site: -abs(shape[site]))
-    sides = []
-    for leads in (True, False):
-        side = [site for site in named if (shape[site].real >= 0) == leads]
-        more = f" +{len(side) - MOST_NAMED_SITES}" if side[MOST_NAMED_SITES:] else ""
-        sides.append(", ".join(side[:MOST_NAMED_SITES]) + more)
-    return " against ".join(filter(None, sides))
+def _who_swings(mode: "Mode") -> str:
+    return " against ".join(filter(None, mode.sides()))

@@ -9,6 +9,9 @@ from typing import Any
 BAND_HZ = (0.1, 2.5)
 """Where electromechanical modes lie, and the damping target applies."""
 
+_NOTABLE_SWING = 0.3
+_MOST_NAMED = 3
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -20,6 +23,14 @@ class Mode:
     """Holds the true damping ratio with 95 % confidence."""
     shape: dict[str, complex]
     """How far and in what phase each site swings. The largest component is 1."""
+
+    def sides(self) -> tuple[str, str]:
+        """The sites that swing most, and those against them: ('G1, G2, G5 +2', 'G3')."""
+        shape = self.shape
+        notable = [site for site in shape if abs(shape[site]) >= _NOTABLE_SWING]
+        notable.sort(key=lambda site: -abs(shape[site]))
+        along = [site for site in notable if shape[site].real >= 0]
+        return _some(along), _some([site for site in notable if site not in along])
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -49,3 +60,8 @@ class ForcedOscillation:
 
 def least_damped(modes: Iterable[Mode]) -> Mode:
     return min(modes, key=lambda mode: mode.damping_ratio)
+
+
+def _some(sites: list[str]) -> str:
+    rest = sites[_MOST_NAMED:]
+    return ", ".join(sites[:_MOST_NAMED]) + (f" +{len(rest)}" if rest else "")

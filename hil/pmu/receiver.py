@@ -111,9 +111,6 @@ class Receiver:
     def configuration(self, source: str) -> Configuration | None:
         return self._sources[source].configuration
 
-    def wants_configuration(self, source: str) -> bool:
-        return self._sources[source].decoder.wants_configuration
-
     def _take(self, source: Source, stamped: Stamped, now_s: float, samples: list[Sample]) -> None:
         name, (_, quality, all_good) = source.name, stamped.reading
         votes = self._votes[name] = len(quality) if all_good else quality.tolist().count(0)

@@ -14,7 +14,6 @@ from hil.view.charts import AFTER, BEFORE, Figure, Line, lines
 SPECTRUM_BAND_HZ = (0.05, 2.5)
 SPECTRUM_WINDOW_S = 40.0
 MAX_SHAPES = 6
-_NOTABLE_SWING = 0.3
 
 
 def interval(mode: Mode) -> str:
@@ -60,15 +59,13 @@ def _compass(mode: Mode) -> Html:
     swings = sorted(mode.shape.items(), key=lambda item: -abs(item[1]))
     dial = [tag("circle", r=1), tag("circle", r=0.5), tag("path", d="M-1 0H1M0-1V1")]
     arrows = [_arrow(site, swing) for site, swing in reversed(swings)]
-    notable = [(site, swing) for site, swing in swings if abs(swing) >= _NOTABLE_SWING]
-    along = [site for site, swing in notable if swing.real >= 0]
-    against = [site for site, swing in notable if swing.real < 0]
+    along, against = mode.sides()
     return tag(
         "div",
         tag("svg", tag("g", *dial, class_="dial"), *arrows, viewBox="-1.1 -1.1 2.2 2.2"),
         tag("strong", f"{mode.frequency_hz:.2f} Hz, {percent(mode.damping_ratio)}"),
-        tag("span", _some(along), style=f"color:{AFTER}"),
-        tag("span", f"against {_some(against)}" if against else "", style=f"color:{BEFORE}"),
+        tag("span", along, style=f"color:{AFTER}"),
+        tag("span", f"against {against}" if against else "", style=f"color:{BEFORE}"),
     )
 
 
@@ -81,10 +78,6 @@ def _arrow(site: str, swing: complex) -> Html:
         tag("line", x2=x, y2=y, stroke=colour, stroke_width=0.025),
         tag("circle", cx=x, cy=y, r=0.05, fill=colour),
     )
-
-
-def _some(sites: Sequence[str]) -> str:
-    return ", ".join(sites[:3]) + (f" +{len(sites) - 3}" if len(sites) > 3 else "")
 
 
 def spectrum(name: str, signals: Floats, step_s: float, colour: str | None = None) -> Line | None:

@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of our parsers. Needs `pip install atheris`.
+"""Coverage-guided fuzzing of our parsers. Needs the `fuzz` extra.
 
 PYTHONPATH=tests python tests/fuzz/run.py stream|capture|csv|comtrade CORPUS_DIR -max_total_time=600
 """

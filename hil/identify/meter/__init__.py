@@ -14,6 +14,5 @@
 """
 
 from hil.identify.meter.reading import ModeReading, measure_modes
-from hil.identify.meter.spectrum import Spectra
 
-__all__ = ["ModeReading", "Spectra", "measure_modes"]
+__all__ = ["ModeReading", "measure_modes"]

@@ -25,7 +25,7 @@ from hil.identify.meter.signals import (
     runs,
     thin,
 )
-from hil.identify.meter.spectrum import Spectra, welch
+from hil.identify.meter.spectrum import welch
 from hil.identify.meter.subspace import Pole, find_poles
 from hil.identify.meter.windows import Windows
 from hil.identify.mode import BAND_HZ, ForcedOscillation, Mode
@@ -42,8 +42,6 @@ class ModeReading:
     modes: list[Mode]
     """By rising frequency."""
     forced: list[ForcedOscillation]
-    spectra: Spectra
-    """Of each site's leading column, with events left out and forced oscillations left in."""
     notes: list[str]
     """What was left out and why, as sentences for the user."""
 
@@ -87,10 +85,7 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
         for signal, blank in zip(signals, events.T, strict=True)
     ]
     forced = name_forced(signals, spectra, slow, lines, step_s, factor, BAND_HZ[1])
-    plotted = Spectra(
-        spectra[0].frequency_hz, {signals[k].column: spectra[k].density for k in leading}
-    )
-    return ModeReading(modes, forced, plotted, notes + harmonic_notes(forced))
+    return ModeReading(modes, forced, notes + harmonic_notes(forced))
 
 
 def _fit(

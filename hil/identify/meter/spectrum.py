@@ -16,14 +16,6 @@ FALSE_ALARM_PER_BIN = 1e-9
 
 
 @dataclass(frozen=True)
-class Spectra:
-    """Power spectral densities by column, in unit²/Hz. For an angle, that of its rate in rad/s."""
-
-    frequency_hz: Floats
-    density: dict[str, Floats]
-
-
-@dataclass(frozen=True)
 class Spectrum:
     frequency_hz: Floats
     density: Floats
