@@ -10,6 +10,7 @@ import numpy as np
 from hil.arrays import Bools, Floats
 from hil.control.messages import Link
 from hil.control.settings import Setup
+from hil.control.supervisor import RAMP_OUT_S
 from hil.pmu.sample import Quality, Sample
 
 BRIDGE_S = 0.12
@@ -20,6 +21,8 @@ JUMP_RAD_S = 6.0
 JUMP_HZ_S = 8.0
 ERRATIC_S = 0.5
 """Jumping for this long is no grid's doing. Each calm frame takes a quarter of a frame off."""
+WILD_RAD = 1.0
+"""Nor is a lasting jump this large. It is believed only once the output has been withdrawn."""
 
 FROZEN_ANGLE_RAD = 1e-3
 """An angle is frozen if it repeats while it should have turned this far: ten integer steps."""
@@ -157,6 +160,7 @@ class JumpScreen:
             [[JUMP_HZ_S / setup.nominal_hz], [JUMP_RAD_S]]
         )
         self._in_a_row = 0
+        self._wild = False
         self._jumping_s = 0.0
         self.site = ""
         """The one that last jumped the furthest."""
@@ -166,17 +170,20 @@ class JumpScreen:
         """`movement` is the conditioner's, over this many frames."""
         excess = np.abs(movement) * self._per_limit
         if excess.max() <= frames:
-            self._in_a_row = 0
+            self._in_a_row, self._wild = 0, False
             self._jumping_s = max(0.0, self._jumping_s - self._setup.step_s / 4)
             if not self._jumping_s:
                 self.fault = None
             return False
         self.site = self._setup.sites[excess.max(axis=0).argmax()]
         self._in_a_row += 1
-        self._jumping_s = min(ERRATIC_S, self._jumping_s + self._setup.step_s)
+        self._wild |= bool(np.abs(movement[1]).max() > WILD_RAD)
+        overdue_s = (self._in_a_row - self._patience) * self._setup.step_s
+        weight_s = ERRATIC_S if self._wild and overdue_s > 0 else self._setup.step_s
+        self._jumping_s = min(ERRATIC_S, self._jumping_s + weight_s)
         if self._jumping_s == ERRATIC_S and not self.fault:
             self.fault = f"PMU {self.site} keeps jumping faster than a grid can move"
-        return self._in_a_row <= self._patience
+        return overdue_s <= (RAMP_OUT_S if self._wild else 0)
 
 
 class DelayScreen:

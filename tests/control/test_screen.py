@@ -93,6 +93,12 @@ def test_a_spike_is_ignored_and_a_jump_that_lasts_is_believed():
     assert (screen.site, screen.fault) == ("C", None)
 
 
+def test_a_wild_jump_that_lasts_is_a_fault_before_it_is_believed():
+    screen = JumpScreen(SETUP)
+    steps = [(screen.is_spike(2 * JUMP, 1), screen.fault is not None) for _ in range(19)]
+    assert steps == [(True, False)] * 3 + [(True, True)] * 15 + [(False, True)]
+
+
 def test_more_movement_is_allowed_across_a_gap():
     assert not JumpScreen(SETUP).is_spike(JUMP, frames=10)
 
