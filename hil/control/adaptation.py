@@ -9,7 +9,7 @@ The first gains of a test are provisional. They rest on little data, and that sa
 flatter them in the next review, so they are always designed once more before they can be verified.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 from hil.control.history import History
@@ -17,7 +17,7 @@ from hil.control.jobs import Review, Watch
 from hil.control.messages import Event, Finding, Verified
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
-from hil.identify.mode import Mode
+from hil.identify.mode import Mode, least_damped
 
 WATCH_EVERY_S = 20.0
 METER_EVERY_S = 120.0
@@ -188,7 +188,9 @@ class Adaptation(Schedule):
         self._baseline, self._measured = finding.baseline, True
         self._fell_short = finding.verdict != "holds"
         if self.design and finding.baseline:
-            goal = self.setup.goal
+            # The measurement has the last word on whether the design falls short.
+            shortfall = (self.design.shortfall or outcome) if self._fell_short else None
+            self.design, goal = replace(self.design, shortfall=shortfall), self.setup.goal
             self.verified = Verified(goal.sites, goal.converters, self.design, finding.baseline)
         self._stop(outcome, time_s, METER_WINDOW_S)
         return [Event(time_s, "verify", outcome)]
@@ -202,7 +204,7 @@ class Adaptation(Schedule):
 def _least(modes: list[Mode] | None) -> str:
     if not modes:
         return "no lightly damped mode shows"
-    mode = min(modes, key=lambda mode: mode.damping_ratio)
+    mode = least_damped(modes)
     low, high = mode.damping_interval
     return (
         f"the least damping is {mode.damping_ratio:.1%} ({low:.1%} to {high:.1%}) "

@@ -63,6 +63,11 @@ class Event:
     kind: Literal["state", "probe", "change", "design", "verify", "gains", "alarm"]
     text: str
 
+    @property
+    def discredits_gains(self) -> bool:
+        """Whether the last verified gains must no longer be offered to a restart."""
+        return self.kind == "change" or self.text.startswith((State.TRIPPED, "rolled back"))
+
 
 @dataclass(frozen=True)
 class Verified:

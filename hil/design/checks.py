@@ -6,9 +6,10 @@ import numpy as np
 
 from hil.arrays import Complexes, Floats
 from hil.design.law import filter_polynomials
-from hil.design.outcome import Margins
+from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Margins
 from hil.identify.ensemble import Ensemble
-from hil.identify.model import BAND_HZ, Model, Spectrum, stack
+from hil.identify.mode import BAND_HZ
+from hil.identify.model import Model, Spectrum, stack
 
 Verdict = Literal["holds", "short", "harmful"]
 
@@ -21,8 +22,6 @@ CAUTION = 0.2
 """The target counts as held if no more than this share of the models falls under it."""
 
 HARM = 0.01
-_LONGEST_DELAY_S = 0.5
-_LARGEST_FACTOR = 10.0
 
 
 class Judge:
@@ -73,7 +72,7 @@ class Judge:
 
     def margins(self, gain: Floats) -> Margins:
         model = self._ensemble.nominal
-        factors = np.geomspace(1, _LARGEST_FACTOR, 40)
+        factors = np.geomspace(1, MOST_GAIN_FACTOR, 40)
         stable = [_stable(model, factor * gain) for factor in factors]
         largest = factors[-1] if all(stable) else factors[max(stable.index(False) - 1, 0)]
         return Margins(float(largest), *_delay_margins(model, gain))
@@ -94,7 +93,7 @@ def _delay_margins(model: Model, gain: Floats) -> tuple[float, float]:
     where, which = np.nonzero(np.diff(np.abs(loci) > 1, axis=0))
     phase = np.angle(loci[where, which])
     more, less = (sign * phase % (2 * np.pi) / rate[where] for sign in (1, -1))
-    return float(more.min(initial=_LONGEST_DELAY_S)), float(less.min(initial=_LONGEST_DELAY_S))
+    return float(more.min(initial=MOST_DELAY_S)), float(less.min(initial=MOST_DELAY_S))
 
 
 def loop_delay(ensemble: Ensemble, frame_s: float) -> float | None:
@@ -114,6 +113,6 @@ def loop_delay(ensemble: Ensemble, frame_s: float) -> float | None:
     fit = ensemble.fits[-1]
     angles = fit.response(band_hz)[:, fit.outputs // 2 :] * (denominator / numerator)[:, None, None]
     square = np.sum(angles**2, axis=(1, 2)) / np.sum(np.abs(angles) ** 2, axis=(1, 2))
-    lags_s = np.arange(0, _LONGEST_DELAY_S + 0.1, 0.002)
+    lags_s = np.arange(0, MOST_DELAY_S + 0.1, 0.002)
     fits = (np.exp(4j * np.pi * np.outer(lags_s, band_hz)) @ square).real / len(band_hz)
     return round(float(lags_s[fits.argmax()]), 3) if fits.max() > 0.75 else None

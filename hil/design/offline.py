@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 from hil.arrays import Bools, Floats
 from hil.design.designer import design
 from hil.design.law import StateSpace, centred, filter_polynomials, filtered_law
-from hil.design.outcome import Design, Goal
+from hil.design.outcome import MOST_DELAY_S, Design, Goal
 from hil.errors import InputError, Refusal
 from hil.identify.ensemble import Ensemble
 from hil.identify.mode import Mode
@@ -18,7 +18,6 @@ from hil.identify.record import MODEL_RATE_HZ, Record, frames_per_block
 from hil.pmu.recordings import Recording
 
 LAW_VERSION = 1
-MOST_DELAY_S = 0.5
 LONGEST_S = 7200.0
 _BRIDGED_S = 0.12
 _FILTER_SETTLES_S = 1.0

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from hil.design.law import Gains, StateSpace
 from hil.identify.mode import Mode
 
+MOST_GAIN_FACTOR = 10.0
+MOST_DELAY_S = 0.5
+"""The searches for margins stop at these."""
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -28,10 +32,9 @@ class Margins:
     """How far the identified loop is from instability. All converters are varied together."""
 
     gain_factor: float
-    """The gains could be this many times larger. The search stops at 10."""
+    """The gains could be this many times larger."""
     more_delay_s: float
     less_delay_s: float
-    """The search for either stops at 0.5 s."""
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from hil.design.outcome import Design, Goal, Margins
 from hil.design.reach import AMBIENT_SHARE
 from hil.errors import Refusal
 from hil.identify.ensemble import LISTED_DAMPING
-from hil.identify.mode import Mode
-from hil.identify.model import BAND_HZ
+from hil.identify.mode import BAND_HZ, Mode
 from hil.identify.perturbation import Experiment, SwingModel, input_errors
 
 INTER_AREA_HZ = (0.1, 1.0)

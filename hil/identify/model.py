@@ -12,10 +12,8 @@ from typing import Self
 import numpy as np
 
 from hil.arrays import Bools, Complexes, Floats
+from hil.identify.mode import BAND_HZ
 from hil.identify.regression import Regression
-
-BAND_HZ = (0.1, 2.5)
-"""Where electromechanical modes lie, and the damping target applies."""
 
 ORDERS = ((0.7, 36), (3.0, 64))
 """Faint states are kept up to one order, and clear ones up to another, by their Hankel values.

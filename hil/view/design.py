@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 
-from hil.design.outcome import Design
+from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Design
 from hil.view.blocks import Html, columns, figures, paragraph, section, table, tag
 from hil.view.charts import chart, heatmap
-
-# Where the searches behind Margins stop.
-_MOST_GAIN, _MOST_DELAY_S = 10, 0.5
 
 
 def design_sections(design: Design, sites: Sequence[str], converters: Sequence[str]) -> list[Html]:
@@ -16,7 +13,7 @@ def design_sections(design: Design, sites: Sequence[str], converters: Sequence[s
 
 def _margins(design: Design, converters: Sequence[str]) -> Html:
     margins, delay_s = design.margins, design.loop_delay_s
-    at_least = "≥ " if margins.gain_factor >= _MOST_GAIN else ""
+    at_least = "≥ " if margins.gain_factor >= MOST_GAIN_FACTOR else ""
     numbers = {
         "Gain margin": f"{at_least}{margins.gain_factor:.1f} ×",
         "More delay tolerated": _milliseconds(margins.more_delay_s),
@@ -38,7 +35,7 @@ def _margins(design: Design, converters: Sequence[str]) -> Html:
 
 
 def _milliseconds(margin_s: float) -> str:
-    return f"{'≥ ' if margin_s >= _MOST_DELAY_S else ''}{1000 * margin_s:.0f} ms"
+    return f"{'≥ ' if margin_s >= MOST_DELAY_S else ''}{1000 * margin_s:.0f} ms"
 
 
 def _reach(design: Design, converters: Sequence[str]) -> list[Html]:

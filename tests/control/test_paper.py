@@ -91,7 +91,7 @@ def test_in_shadow_no_window_runs_until_it_is_armed():
 
 def test_a_new_operating_point_starts_the_recipe_again(verified):
     bench = copy.deepcopy(verified)
-    bench.shift_rad[0] = 0.1
+    bench.shift_rad[0] = 0.2
     bench.until("listening", 60).run(10)
     assert not bench.controller.gains.speed.any()
     assert bench.until("watching").controller.status().verified
@@ -99,7 +99,7 @@ def test_a_new_operating_point_starts_the_recipe_again(verified):
 
 def test_without_adapt_the_gains_stay_when_the_grid_changes():
     bench = Bench(setup(adapt=False)).until("watching")
-    gains, bench.shift_rad[0] = bench.controller.gains, 0.1
+    gains, bench.shift_rad[0] = bench.controller.gains, 0.2
     bench.run(90)
     assert any(event.kind == "change" for event in bench.events)
     assert bench.controller.gains is gains and gains.speed.any()

@@ -137,10 +137,18 @@ def test_a_restart_is_offered_the_verified_law_and_uses_it(tmp_path):
         assert replay(journal.run()).exact == len(again.commands)
 
 
-def test_a_trip_withdraws_the_offer(tmp_path):
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [
+        ("state", "tripped: an oscillation grows"),
+        ("change", "the mode at 0.62 Hz has moved"),
+        ("verify", "rolled back to no gains"),
+    ],
+)
+def test_a_trip_a_change_or_a_rollback_withdraws_the_offer(tmp_path, kind, text):
     path = whole_job().copy(tmp_path)
     with Journal(path, RIG) as journal:
-        journal.tap(Tick(0.0), [Event(1.0, "state", "tripped: an oscillation grows")])
+        journal.tap(Tick(0.0), [Event(1.0, kind, text)])
     assert last_verified(path) is None
 
 

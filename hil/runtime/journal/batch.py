@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from hil.control.messages import Command, Event, Finding, GainUpdate, State, Verified
+from hil.control.messages import Command, Event, Finding, GainUpdate, Verified
 from hil.control.settings import Setup
 from hil.design.outcome import Design
 from hil.pmu.frame import FrameType, pack_frame
@@ -100,8 +100,7 @@ class Packer:
             batch.verified = codec.to_json(Verified, output)
         elif isinstance(output, Event):
             batch.events.append(output)
-            # A reset discards the gains that were in force at a trip. So must a restart.
-            if output.kind == "state" and output.text.startswith(State.TRIPPED):
+            if output.discredits_gains:
                 batch.verified = "null"
 
     def _record(self, batch: Batch, take: int, kind: str, value: object, subject: str = "") -> None:

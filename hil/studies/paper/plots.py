@@ -3,7 +3,7 @@
 import numpy as np
 
 from hil.arrays import Complexes
-from hil.identify.model import BAND_HZ
+from hil.identify.mode import BAND_HZ
 from hil.studies.paper.as_written import Recovery
 from hil.studies.paper.disturbances import Response
 from hil.studies.paper.grids import TARGET

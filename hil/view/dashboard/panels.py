@@ -96,7 +96,9 @@ def _sentence(text: str) -> str:
 
 def _figures(snapshot: Snapshot) -> Html:
     status, latency = snapshot.status, snapshot.latency
-    gains = "verified" if status.verified else "not verified" if status.design else "none"
+    gains = "none" if not status.design else "verified" if status.verified else "not verified"
+    if status.verified and status.design and status.design.shortfall:
+        gains = "under target"
     least = percent(least_damped(status.modes).damping_ratio) if status.modes else "–"
     numbers = {
         "Least damping": least,
