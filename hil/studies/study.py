@@ -1,9 +1,13 @@
 """What every study returns, and how its runs are spread over the cores."""
 
 import multiprocessing
+import os
+import signal
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -58,12 +62,28 @@ def on_all_cores(
     work: Callable[..., _Result], arguments: Sequence[tuple[Any, ...]], progress: Progress
 ) -> list[_Result]:
     """`work(*each)` for each of the arguments, in their order."""
-    pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
-    try:
-        futures = [pool.submit(work, *each) for each in arguments]
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(mp_context=context, initializer=_end_with, initargs=(lifeline,))
+    # `held` closes first, so an error or Ctrl-C does not wait for the runs under way.
+    with lifeline, pool, held:
+        # The workers inherit the mask, and so leave Ctrl-C to this process.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            futures = [pool.submit(work, *each) for each in arguments]
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         for done, future in enumerate(as_completed(futures), 1):
             future.result()
             progress(done / len(futures))
         return [future.result() for future in futures]
-    finally:
-        pool.shutdown(cancel_futures=True)
+
+
+def _end_with(lifeline: Connection) -> None:
+    """End this worker when the pipe's other end closes, as it does too if the study is killed."""
+
+    def watch() -> None:
+        lifeline.poll(None)
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
