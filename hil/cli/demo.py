@@ -19,6 +19,7 @@ from hil.cli.output import (
     print_table,
     printable,
 )
+from hil.cli.paths import check_output
 from hil.cli.rigs import RigArgument, SeedOption
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
 
@@ -58,6 +59,7 @@ def demo(
 
     described = load_rig(rig)
     journal, report = out / "run.journal", out / "report.html"
+    check_output(report)
     with dashboard(with_dashboard, address) as publish:
         with _Narrator(publish).narrating() as narrator:
             result = run_demo(described, seed, journal, narrator.each_second)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil.cli.output import MODE_HEADER, Exit, JsonFlag, mode_cells, print_json, print_table
+from hil.cli.paths import check_output
 from hil.cli.reading import RecordingFiles, reads_recordings
-from hil.errors import InputError, Refusal
+from hil.errors import Refusal
 
 if TYPE_CHECKING:
     from hil.design.offline import OfflineDesign
@@ -46,8 +47,8 @@ def design(
     """
     from hil.design.offline import design_from_recording
 
-    if out and out.exists() and any(out.samefile(path) for path in files.paths if path.exists()):
-        raise InputError(f"--out {out} would overwrite the recording")
+    if out:
+        check_output(out, ".json", files.paths)
     recording = files.read()
     try:
         result = design_from_recording(
@@ -60,6 +61,7 @@ def design(
             typer.echo(f"Refused: {refusal}.")
         raise typer.Exit(Exit.REFUSED) from None
     if out:
+        out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(json.dumps(result.as_json(), allow_nan=False), encoding="utf-8")
     if as_json:
         print_json(result.as_json())

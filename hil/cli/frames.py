@@ -46,7 +46,7 @@ def frames(
       hil frames substation.pcapng --json
     """
     try:
-        if _is_live(source):
+        if is_live(source):
             is_glimpse = count is None and seconds is None and not as_json
             _show_live(source, _GLIMPSE_FRAMES if is_glimpse else count, seconds, as_json)
         else:
@@ -61,7 +61,7 @@ def notice(text: str) -> None:
     typer.echo(f"hil: {text}", err=True)
 
 
-def _is_live(source: str) -> bool:
+def is_live(source: str) -> bool:
     is_host_and_port = re.fullmatch(r"[^/]+:\d+(\?.*)?", source) and not Path(source).exists()
     return "://" in source or bool(is_host_and_port)
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from hil.cli.paths import check_output
 from hil.errors import InputError
 
 
@@ -39,6 +40,7 @@ def init(
     """
     if template and (streams or converters):
         raise InputError("--template copies a whole rig; leave out --from and --converter")
+    check_output(path)
     files = _copies(template, path) if template else {path: _text(streams or [], converters or [])}
     if not force and (taken := [each for each in files if each.exists()]):
         raise InputError(f"{taken[0]} exists; choose another name, or replace it with --force")

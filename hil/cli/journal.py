@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil.cli.output import Exit, JsonFlag, print_json, progress_bar
+from hil.cli.paths import check_output
 from hil.errors import InputError
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ def report(
     with _opened(journal, number) as run, progress_bar("Reading") as progress:
         out = out or journal.with_suffix(".html")
         out = out / "report.html" if out.is_dir() else out
-        _spare(journal, out)
+        check_output(out, ".html", [journal])
         write_run_report(out, run, progress)
     typer.echo(f"Wrote {out}")
 
@@ -123,7 +124,8 @@ def export(
     with _opened(journal, number) as run, progress_bar("Exporting") as progress:
         out = out or journal.with_name(f"{journal.stem}-run{run.number}")
         paths = [out / name for name in ("recording.csv", "designs.json", "designs.mat")]
-        _spare(journal, *paths)
+        for path in paths:
+            check_output(path, sources=[journal])
         out.mkdir(parents=True, exist_ok=True)
         samples = write_frames(run, paths[0], (start, end), progress)
         designs = write_designs(run, paths[1], paths[2])
@@ -143,9 +145,3 @@ def _opened(path: Path, number: int | None) -> Iterator["Run"]:
             others = f"--run chooses from {numbers[0]} to {numbers[-1]}"
             typer.echo(f"Run {run.number}, started {run.started_utc} UTC ({others}).", err=True)
         yield run
-
-
-def _spare(journal: Path, *outputs: Path) -> None:
-    for path in outputs:
-        if path.exists() and path.samefile(journal):
-            raise InputError(f"{path} is the journal itself: choose another --out")

@@ -81,5 +81,11 @@ def main() -> None:
     try:
         app(prog_name="hil")
     except (InputError, SetupError, OSError) as error:
-        typer.echo(f"hil: {error}", err=True)
+        typer.echo(f"hil: {_in_words(error)}", err=True)
         sys.exit(Exit.BAD_INPUT)
+
+
+def _in_words(error: Exception) -> str:
+    if not (isinstance(error, OSError) and error.strerror):
+        return str(error)
+    return f"{error.filename}: {error.strerror}" if error.filename else error.strerror

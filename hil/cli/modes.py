@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil.cli.output import MODE_HEADER, JsonFlag, mode_cells, print_json, print_table
+from hil.cli.paths import check_output
 from hil.cli.reading import RecordingFiles, reads_recordings
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def modes(
     """
     from hil.identify.meter import measure_modes
 
+    if report:
+        check_output(report, ".html", files.paths)
     recording = files.read()
     reading = measure_modes(recording.step_s, recording.columns)
     if report:

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from hil.cli.frames import Count, Seconds, notice
+from hil.cli.frames import Count, Seconds, is_live, notice
 from hil.cli.output import JsonFlag, print_json
+from hil.errors import InputError
 
 
 def record(
@@ -31,6 +32,8 @@ def record(
     from hil.pmu.listen import listen
     from hil.pmu.recorder import Recorder
 
+    if not is_live(url):
+        raise InputError(f"{url} is not a stream's URL, such as tcp://HOST:4712; FILE comes second")
     with ExitStack() as files:
         recorder = Recorder(out, files, force, notice)
         health = listen(url, recorder.add, notice, count, seconds)

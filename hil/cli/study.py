@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hil.cli.output import Exit, JsonFlag, print_json, print_table, progress_bar
+from hil.cli.paths import check_output
 
 if TYPE_CHECKING:
     from hil.studies.study import Study
@@ -38,12 +39,12 @@ def study(
     Example:
       hil study adaptive --seeds 20
     """
-    out.mkdir(parents=True, exist_ok=True)
+    report = out / f"{name}.html"
+    check_output(report)
     module = import_module(f"hil.studies.{name}")
     count = seeds or module.DEFAULT_SEEDS
     with progress_bar(f"Study {name}") as progress:
         result: Study = module.run(range(1, count + 1), progress)
-    report = out / f"{name}.html"
     result.write_report(report, f"hil study {name} --seeds {count}")
     if as_json:
         print_json(result.as_json())

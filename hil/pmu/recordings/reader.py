@@ -27,6 +27,7 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "a workbook: save it as CSV",
     b"MATLAB": "a MATLAB file: save it as CSV",
     b"\x89HDF": "an HDF5 file: save it as CSV",
+    b"SQLite format 3": "a database: if it is a run's journal, hil export makes a recording of it",
     b"PAR1": "a Parquet file: save it as CSV",
 }
 

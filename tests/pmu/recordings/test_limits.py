@@ -61,6 +61,7 @@ def test_a_gzip_bomb_is_refused_from_its_first_megabytes(read):
         ("time,A.freq\n0,0\n1,0\n", "no usable value"),
         ("Dear reader,\nthere is no table here.\n", "no rows of numbers"),
         (b"PK\x03\x04", "save it as CSV"),
+        (b"SQLite format 3\x00", "hil export makes a recording"),
         (b"\x1f\x8b" + bytes(30), "damaged gzip"),
         ("1" * 3_000_000, "a line is past the limit"),
         ("1," * 20_000 + "\n", "10000 columns"),
