@@ -82,7 +82,8 @@ def print_status(status: dict[str, Any], with_events: bool) -> None:
 def _rows(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Rig", status["rig"]
     yield "State", f"{status['state']}: {status['reason']}"
-    yield "Activity", status["activity"]
+    if status["activity"] != status["reason"]:
+        yield "Activity", status["activity"]
     for mode in status["modes"]:
         damping = f"{percent(mode['damping_ratio'])} {interval(mode['damping_interval'])}"
         yield "Modes", f"{mode['frequency_hz']:.3f} Hz  {damping}"
