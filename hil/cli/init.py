@@ -49,7 +49,10 @@ def init(
         with each.open("w" if force else "x", encoding="utf-8") as file:
             file.write(text)
         typer.echo(f"Wrote {each}")
-    typer.echo(f"Next: put in your addresses and limits, then run  hil check {path}")
+    if "[plant]" in files[path].splitlines():
+        typer.echo(f"Next: put in your grid and limits, then run  hil demo {path}")
+    else:
+        typer.echo(f"Next: put in your addresses and limits, then run  hil check {path}")
 
 
 def _copies(template: str, path: Path) -> dict[Path, str]:

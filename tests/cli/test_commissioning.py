@@ -99,3 +99,9 @@ def test_init_replaces_a_file_only_when_told_to(hil, tmp_path):
     assert hil(*command, "--force").returncode == 0
     assert (tmp_path / "pilot.toml").read_text() == load_rig("field-pilot").text
     assert "hil run" in (tmp_path / "pilot.service").read_text()
+
+
+@pytest.mark.parametrize(("template", "command"), [("ieee68", "demo"), ("serial-bench", "check")])
+def test_init_names_the_next_command_that_suits_the_template(hil, tmp_path, template, command):
+    done = hil("init", "mine.toml", "--template", template, cwd=tmp_path)
+    assert done.stdout.endswith(f"hil {command} mine.toml\n")
