@@ -5,8 +5,8 @@ or damping under the target, starts a test. A test probes in rounds, and three t
 review fits a model to all the data since the change, judges the gains in force and offers better
 ones. The test ends when the gains in force are measured to hold, or when its rounds are used up.
 
-The first gains of a test are provisional. They rest on little data, and that same data would
-flatter them in the next review, so they are always designed once more before they can be verified.
+A review's data include those that the gains were fitted to, which flatter them. So a test's first
+gains are always designed once more, and within the first round others need a point to spare.
 """
 
 from dataclasses import dataclass, replace
@@ -27,6 +27,7 @@ SETTLE_S = 10.0
 
 REVIEWS_A_ROUND = 3
 ROUNDS = 2
+FIRST_ROUND_MARGIN = 0.01
 REST_S = 10.0
 RETRY_AFTER_S = 3600.0
 """After a test that verified nothing, low damping alone starts no other for this long."""
@@ -40,12 +41,19 @@ class _Test:
     """No probing before this time."""
     probed_s: float = 0.0
     reviews: int = 0
-    provisional: bool = False
+    designs: int = 0
     commanding: bool = True
 
     def probing(self, time_s: float) -> bool:
         round_end_s = (self.reviews // REVIEWS_A_ROUND + 1) * self.round_s
         return time_s >= self.resume_s and self.probed_s < round_end_s
+
+    @property
+    def margin(self) -> float:
+        """What the gains in force must assure over the target in the next review."""
+        if not self.designs or self.reviews >= REVIEWS_A_ROUND:
+            return 0.0
+        return inf if self.reviews == 1 else FIRST_ROUND_MARGIN
 
     @property
     def review_due(self) -> bool:
@@ -87,8 +95,8 @@ class Adaptation(Schedule):
     def job(self, number: int, time_s: float, history: History) -> Job | None:
         self._under_review = self._test if self._test and self._test.review_due else None
         if self._under_review:
-            record, provisional = history.since(self._since_s), self._under_review.provisional
-            return Review(number, self.setup, record, self.wanted, provisional)
+            record, margin = history.since(self._since_s), self._under_review.margin
+            return Review(number, self.setup, record, self.wanted, margin)
         if time_s < self._watch_at_s:
             return None
         self._watch_at_s = time_s + WATCH_EVERY_S
@@ -133,9 +141,10 @@ class Adaptation(Schedule):
             # The meter is read hundreds of times a day, so proof must be stronger than its 95 %.
             return 2 * high - mode.damping_ratio if self._measured else low
 
-        worst = min(modes, key=damping)
-        if damping(worst) >= self.setup.control.target_damping:
+        doubtful = [mode for mode in modes if damping(mode) < self.setup.control.target_damping]
+        if not doubtful:
             return None
+        worst = least_damped(doubtful)
         return f"the {worst.frequency_hz:.2f} Hz mode has {worst.damping_ratio:.1%} damping"
 
     def _start_afresh(self, change: str, time_s: float) -> list[Event]:
@@ -163,16 +172,17 @@ class Adaptation(Schedule):
         last = rounds == ROUNDS
         measured = _least(finding.modes)
         tried = self._in_force_s >= test.round_s / REVIEWS_A_ROUND / 2 or self.design is None
-        if finding.verdict == "holds" and tried and not test.provisional:
+        if finding.verdict == "holds" and tried:
             return self._conclude(finding, f"verified: {measured}", time_s)
         if last and self.design and finding.verdict == "short":
             return self._conclude(finding, f"the best gains found are kept: {measured}", time_s)
-        test.provisional = test.reviews == 1 and finding.design is not None
         events = []
         if finding.refusal:
             events.append(Event(time_s, "design", f"refused: {finding.refusal}"))
         if finding.design and not last:
             self.adopt(finding.design)
+            test.designs += 1
+            test.why = "new gains are to be verified"
             self.activity = "verifying new gains"
             events.append(Event(time_s, "design", f"{measured}; {finding.design.summary}"))
         elif finding.verdict == "harmful":

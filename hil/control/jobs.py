@@ -75,8 +75,8 @@ class Review(Job):
     setup: Setup
     record: Record
     gains: Gains
-    provisional: bool = False
-    """Design again even if the gains hold."""
+    margin: float = 0.0
+    """The gains hold only if they assure this much over the target."""
 
     def run(self) -> Finding:
         goal = self.setup.goal
@@ -88,10 +88,10 @@ class Review(Job):
                 finding,
                 modes=ensemble.modes(goal.sites, gain),
                 open_modes=ensemble.modes(goal.sites),
-                verdict=Judge(ensemble).verdict(gain, goal.target_damping),
+                verdict=Judge(ensemble).verdict(gain, goal.target_damping, self.margin),
                 baseline=change.full_baseline(self.record, ensemble, gain),
             )
-            if finding.verdict == "holds" and not self.provisional:
+            if finding.verdict == "holds":
                 return finding
             return replace(finding, design=design(ensemble, goal, self.setup.step_s))
         except Refusal as refusal:

@@ -36,9 +36,9 @@ class Judge:
         """The least damping in the band that most of the ensemble reaches."""
         return float(np.quantile(Spectrum.of(self._models, gain).least_damping, CAUTION))
 
-    def verdict(self, gain: Floats, target: float) -> Verdict:
+    def verdict(self, gain: Floats, target: float, margin: float = 0.0) -> Verdict:
         least = Spectrum.of(self._models, gain).least_damping
-        if np.quantile(least, CAUTION) >= target:
+        if np.quantile(least, CAUTION) >= target + margin:
             return "holds"
         lost = np.minimum(self._open.least_damping, target) - least
         return "harmful" if np.median(lost) > HARM else "short"

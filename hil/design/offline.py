@@ -43,7 +43,7 @@ class OfflineDesign:
             return f"a safe but partial design: {self.design.shortfall}"
         if not self.controller.D.any():
             return "the grid meets the target by itself, so all gains are zero"
-        return f"every mode reaches {self.goal.target_damping:.0%} over the model's uncertainty"
+        return f"every mode reaches {self.goal.target_damping:.0%} on four models in five, or more"
 
     def as_json(self) -> dict[str, Any]:
         matrices = {name: getattr(self.controller, name).tolist() for name in "ABCD"}
@@ -143,8 +143,8 @@ def _check(recording: Recording, delay_s: float, target: float, limit_pu: float 
         raise InputError(f"the delay is in seconds, from 0 to {MOST_DELAY_S}; {delay_s:g} is not")
     if not 0 < target <= 0.3:
         raise InputError(f"the target is a ratio above 0 and up to 0.3 (30 %); {target:g} is not")
-    if limit_pu is not None and not 0 < limit_pu < np.inf:
-        raise InputError(f"the limit must be a positive power in pu; {limit_pu:g} is not")
+    if limit_pu is not None and not 1e-6 <= limit_pu <= 1e6:
+        raise InputError(f"the limit is a power in pu, from 1e-6 to 1e6; {limit_pu:g} is not")
     if recording.step_s > 1.001 / MODEL_RATE_HZ:
         rate = 1 / recording.step_s
         raise Refusal(f"a design needs {MODEL_RATE_HZ} frames/s or more, and this has {rate:.3g}")

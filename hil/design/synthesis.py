@@ -24,12 +24,13 @@ from hil.identify.ensemble import Ensemble
 from hil.identify.model import Model, Spectrum, lyapunov, stack
 
 MODAL_WEIGHT = 0.5
-SHORTFALL_WEIGHT = 6e3
-"""μ, in units of the least possible cost: one point of damping is worth 60 % of that."""
+SHORTFALL_WEIGHT = 1.2e4
+"""μ, in units of the least possible effort: about that much is paid for one point of damping."""
 
-DISTRUST = 0.3
-"""Each signal is taken to carry an error of this share of the mean signal. That keeps the gain
-off differences between near-equal signals, which the next outage would undo."""
+DISTRUST = 1.0
+"""Each signal is taken to carry an error as large as the mean signal. That keeps the gain off fine
+differences between sites. The next outage reshapes those, and would turn such a gain against the
+grid before there was time to design another."""
 
 SLOW_POLE_PER_S = 0.5
 SLOW_FLOOR = 0.03
