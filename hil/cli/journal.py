@@ -126,6 +126,8 @@ def export(
         paths = [out / name for name in ("recording.csv", "designs.json", "designs.mat")]
         for path in paths:
             check_output(path, sources=[journal])
+        if paths[0].exists() and not paths[1].exists():
+            raise InputError(f"{paths[0]} exists and is from no export; choose another --out")
         out.mkdir(parents=True, exist_ok=True)
         samples = write_frames(run, paths[0], (start, end), progress)
         designs = write_designs(run, paths[1], paths[2])

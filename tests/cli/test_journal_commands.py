@@ -55,3 +55,12 @@ def test_a_report_goes_beside_its_journal_and_never_over_it(tmp_path, hil):
     assert "Which converter reaches which mode" in (tmp_path / "bench 1?.html").read_text()
     assert hil("report", path, "--out", path).returncode == 2
     assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+def test_an_export_replaces_an_earlier_export_but_no_other_recording(tmp_path, hil):
+    own = tmp_path / "recording.csv"
+    own.write_text("the user's own")
+    assert hil("export", VERSION_1, "--out", tmp_path).returncode == 2
+    assert own.read_text() == "the user's own"
+    own.unlink()
+    assert [hil("export", VERSION_1, "--out", tmp_path).returncode for _ in range(2)] == [0, 0]
