@@ -8,7 +8,7 @@ from hil.arrays import Floats
 from hil.control.messages import Finding
 from hil.control.schedule import Job
 from hil.control.settings import Setup
-from hil.design.checks import Judge
+from hil.design.checks import HARM, Judge
 from hil.design.designer import design
 from hil.design.law import Gains
 from hil.errors import InputError, Refusal
@@ -83,16 +83,20 @@ class Review(Job):
         finding = Finding(self.number)
         try:
             ensemble = Ensemble(self.record)
-            gain = ensemble.gain(self.gains.matrix(goal.use_reactive))
+            judge, gain = Judge(ensemble), ensemble.gain(self.gains.matrix(goal.use_reactive))
             finding = replace(
                 finding,
                 modes=ensemble.modes(goal.sites, gain),
                 open_modes=ensemble.modes(goal.sites),
-                verdict=Judge(ensemble).verdict(gain, goal.target_damping, self.margin),
+                verdict=judge.verdict(gain, goal.target_damping, self.margin),
                 baseline=change.full_baseline(self.record, ensemble, gain),
             )
             if finding.verdict == "holds":
                 return finding
-            return replace(finding, design=design(ensemble, goal, self.setup.step_s))
+            found = design(ensemble, goal, self.setup.step_s)
+            new_gain = ensemble.gain(found.gains.matrix(goal.use_reactive))
+            if judge.assured_damping(new_gain) < judge.assured_damping(gain) - HARM:
+                raise Refusal("the gains in force are better than any new ones found")
+            return replace(finding, design=found)
         except Refusal as refusal:
             return replace(finding, refusal=str(refusal))

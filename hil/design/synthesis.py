@@ -13,7 +13,7 @@ and for a mode that is damped already, or out of reach, about what it has now. A
 only on the best fit, or only by making two poles meet, does not survive it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -35,6 +35,10 @@ grid before there was time to design another."""
 SLOW_POLE_PER_S = 0.5
 SLOW_FLOOR = 0.03
 """A pole slower than 0.5/s need only decay."""
+
+OVERDRIVE = 1.8
+OVERDRIVEN_FLOOR = 0.05
+"""One more model has converters this much stronger and need only stay stable: the gain margin."""
 
 EVALUATIONS = 70
 _UNSTABLE_COST = 50.0
@@ -66,7 +70,8 @@ class Cost:
 
     def __init__(self, ensemble: Ensemble, aims: Aims, ratings: Floats, allowed: Floats) -> None:
         self._nominal = ensemble.nominal
-        self._models = stack(ensemble.training)
+        overdriven = replace(ensemble.nominal, b=OVERDRIVE * ensemble.nominal.b)
+        self._models = stack([*ensemble.training, overdriven])
         self._aim = aims.damping_ratio
         self._prices = np.divide(1, ratings**2, out=np.zeros_like(ratings), where=ratings > 0)
         prices = [grip.price(aims.damping_ratio) for grip in aims.critical]
@@ -120,6 +125,7 @@ class Cost:
         slow = size < SLOW_POLE_PER_S
         damping = -poles.real / np.maximum(size, SLOW_POLE_PER_S)
         floors = np.where(slow, SLOW_FLOOR, self._floors(spectrum))
+        floors[-1] = np.minimum(floors[-1], OVERDRIVEN_FLOOR)
         short = np.where(poles.imag >= 0, np.maximum(floors - damping, 0), 0)
         # The damping ratio falls by Re(fall · Δλ).
         fall = np.where(slow, 1 / SLOW_POLE_PER_S, 1j * poles.imag * poles.conj() / size**3)
