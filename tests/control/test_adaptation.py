@@ -30,6 +30,7 @@ def new_dispatch(run):
 def _settled():
     run = started()
     assert run.run_until_settled(600)
+    run.run(1)  # the supervisor follows the schedule a frame later
     return run
 
 
