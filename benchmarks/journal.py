@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.harness import Row, best_times
-from hil.runtime.journal import Journal
-from hil.runtime.journal.batch import Batch, Packer, Take
-from hil.runtime.journal.store import Store
-from hil.runtime.journal.writer import SAVE_EVERY_S
-from hil.runtime.loop import ControlLoop
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.bench.virtual import VirtualRun
+from hil.journal import Journal
+from hil.journal.batch import Batch, Packer, Take
+from hil.journal.store import Store
+from hil.journal.writer import SAVE_EVERY_S
+from hil.loop.loop import ControlLoop
+from hil.rig.rig import load_rig
 
 GRID_S = 30.0
 

@@ -22,12 +22,12 @@ import numpy as np
 
 from benchmarks.harness import Row
 from firmware_bridge.software import SoftwareConverter
+from hil.bench.simulation import Report, Simulation
+from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.jobs import Review
 from hil.control.schedule import Job
+from hil.rig.rig import Rig, load_rig, parse_rig
 from hil.runtime.live import LiveRun
-from hil.runtime.rig import Rig, load_rig, parse_rig
-from hil.runtime.simulation import Report, Simulation
-from hil.runtime.virtual import Tampering, VirtualRun
 
 WARM_UP_FRAMES, FRAMES = 180, 600
 _SO_TIMESTAMPNS = 35

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Row
-from hil.pmu.recordings import read_recording
+from hil.recordings import read_recording
 
 SITES, RATE = 50, 30
 TYPICAL = {"vmag": 2e5, "vang": 1.0, "imag": 400.0, "iang": 0.8, "freq": 60.0}

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from hil.bench.simulation import Simulation
 from hil.design.offline import design_from_recording as design_law
 from hil.errors import InputError, Refusal
 from hil.identify.meter import ModeReading, measure_modes
-from hil.pmu.recordings import Recording, read_recording, write_recording
-from hil.runtime.rig import Rig, load_rig
-from hil.runtime.simulation import Simulation
+from hil.recordings import Recording, read_recording, write_recording
+from hil.rig.rig import Rig, load_rig
 from hil.studies.demo import Demo, run_demo
 from hil.studies.probing import probing_test
 

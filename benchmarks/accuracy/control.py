@@ -15,12 +15,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
+from hil.bench.virtual import VirtualRun
 from hil.cli.output import print_table
 from hil.design.offline import design_from_recording
 from hil.errors import Refusal
 from hil.plant import Converter, Emulator, Pmus, Settings, load_case
-from hil.runtime.rig import Rig, load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.rig.rig import Rig, load_rig
 from hil.studies import adaptive
 from hil.studies.probing import probing_test, true_modes
 from hil.studies.study import on_all_cores

@@ -8,7 +8,7 @@ from hil.cli.output import Exit, JsonFlag, print_json, printable
 from hil.cli.rigs import ListenOption, RigArgument
 
 if TYPE_CHECKING:
-    from hil.runtime.check_streams import Check
+    from hil.commissioning.check_streams import Check
 
 
 def check(
@@ -39,8 +39,8 @@ def check(
     import asyncio
     from dataclasses import asdict
 
-    from hil.runtime.check import check_rig
-    from hil.runtime.rig import load_rig
+    from hil.commissioning.check import check_rig
+    from hil.rig.rig import load_rig
 
     if not 0 < pulse_share <= 0.5:
         raise typer.BadParameter("must be above 0 and at most 0.5", param_hint="--pulse-share")

@@ -24,10 +24,10 @@ from hil.cli.rigs import RigArgument, SeedOption
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
 
 if TYPE_CHECKING:
+    from hil.bench.ringdown import RingDown
+    from hil.bench.virtual import VirtualRun
     from hil.identify.mode import Mode
-    from hil.runtime.ringdown import RingDown
-    from hil.runtime.snapshot import Snapshot
-    from hil.runtime.virtual import VirtualRun
+    from hil.loop.snapshot import Snapshot
     from hil.studies.demo import Demo
 
 _PUBLISH_EVERY_S = 0.25
@@ -53,7 +53,7 @@ def demo(
       hil demo
       hil demo kundur --seed 2 --out kundur-demo
     """
-    from hil.runtime.rig import load_rig
+    from hil.rig.rig import load_rig
     from hil.studies.demo import run_demo
     from hil.view.demo_report import write_demo_report
 
@@ -94,7 +94,7 @@ class _Narrator:
     def each_second(self, run: "VirtualRun") -> None:
         from rich.text import Text
 
-        from hil.runtime.virtual import EPOCH_S
+        from hil.bench.virtual import EPOCH_S
 
         if self._run is None:
             for note in run.simulation.notes:

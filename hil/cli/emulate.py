@@ -8,7 +8,7 @@ from hil.cli.output import JsonFlag, percent, print_json, printable
 from hil.cli.rigs import DurationOption, RigArgument, SeedOption, line_log
 
 if TYPE_CHECKING:
-    from hil.runtime.emulation import Truth
+    from hil.bench.emulation import Truth
 
 
 def emulate(
@@ -28,8 +28,8 @@ def emulate(
     """
     import asyncio
 
-    from hil.runtime.emulation import Emulation
-    from hil.runtime.rig import load_rig
+    from hil.bench.emulation import Emulation
+    from hil.rig.rig import load_rig
 
     emulation = Emulation(load_rig(rig), seed)
     with line_log() as log:

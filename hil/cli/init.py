@@ -57,7 +57,7 @@ def init(
 
 def _copies(template: str, path: Path) -> dict[Path, str]:
     """The rig, and its systemd unit if it has one."""
-    from hil.runtime.rig_files import shipped_rigs
+    from hil.rig.files import shipped_rigs
 
     shipped = shipped_rigs()
     if template not in shipped:
@@ -70,6 +70,6 @@ def _copies(template: str, path: Path) -> dict[Path, str]:
 def _text(streams: list[str], converters: list[str]) -> str:
     import asyncio
 
-    from hil.runtime.starter import ask_configurations, starter_text
+    from hil.commissioning.starter import ask_configurations, starter_text
 
     return starter_text(asyncio.run(ask_configurations(streams)), converters)

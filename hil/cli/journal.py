@@ -14,8 +14,8 @@ from hil.cli.paths import check_output
 from hil.errors import InputError
 
 if TYPE_CHECKING:
-    from hil.runtime.journal import Run
-    from hil.runtime.replay import Replay
+    from hil.journal import Run
+    from hil.journal.replay import Replay
 
 JournalPath = Annotated[Path, typer.Argument(metavar="JOURNAL", help="From hil run or hil demo.")]
 RunNumber = Annotated[
@@ -33,8 +33,8 @@ def replay(journal: JournalPath, number: RunNumber = None, as_json: JsonFlag = F
     Example:
       hil replay kundur.journal
     """
-    from hil.runtime.replay import WARM_UP_S
-    from hil.runtime.replay import replay as replay_run
+    from hil.journal.replay import WARM_UP_S
+    from hil.journal.replay import replay as replay_run
 
     with _opened(journal, number) as run, progress_bar("Replaying") as progress:
         result = replay_run(run, progress)
@@ -117,7 +117,7 @@ def export(
       hil export kundur.journal --out test1
       hil design test1/recording.csv
     """
-    from hil.runtime.export import write_designs, write_frames
+    from hil.journal.export import write_designs, write_frames
 
     if not start < end:
         raise InputError(f"--start ({start:g}) must be less than --end ({end:g})")
@@ -139,7 +139,7 @@ def export(
 
 @contextmanager
 def _opened(path: Path, number: int | None) -> Iterator["Run"]:
-    from hil.runtime.journal import JournalReader
+    from hil.journal import JournalReader
 
     with JournalReader(path) as journal:
         run, numbers = journal.run(number), journal.run_numbers()

@@ -12,7 +12,7 @@ import typer
 from hil.cli.output import progress_bar
 
 if TYPE_CHECKING:
-    from hil.pmu.recordings import Recording
+    from hil.recordings import Recording
 
 
 def _option(flag: str, metavar: str, text: str) -> Any:
@@ -55,7 +55,7 @@ class RecordingFiles:
 
     def read(self) -> "Recording":
         """Read behind a progress bar, and tell on standard error what was dropped or assumed."""
-        from hil.pmu.recordings import read_recording
+        from hil.recordings import read_recording
 
         options = asdict(self)
         with progress_bar("Reading") as progress:

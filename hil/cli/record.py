@@ -30,7 +30,7 @@ def record(
       hil record "tcp://192.0.2.10:4712?id=7" ambient.csv.gz --seconds 600
     """
     from hil.pmu.listen import listen
-    from hil.pmu.recorder import Recorder
+    from hil.recordings.recorder import Recorder
 
     if not is_live(url):
         raise InputError(f"{url} is not a stream's URL, such as tcp://HOST:4712; FILE comes second")

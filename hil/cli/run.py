@@ -10,7 +10,7 @@ from hil.cli.rigs import DurationOption, RigArgument, event_line, line_log
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
 
 if TYPE_CHECKING:
-    from hil.runtime.snapshot import Snapshot
+    from hil.loop.snapshot import Snapshot
 
 
 def run(
@@ -36,8 +36,8 @@ def run(
     """
     import asyncio
 
+    from hil.rig.rig import load_rig
     from hil.runtime.live import LiveRun
-    from hil.runtime.rig import load_rig
 
     described = load_rig(rig)
     with dashboard(with_dashboard, address) as publish, line_log() as log:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from hil.runtime.snapshot import Snapshot
+    from hil.loop.snapshot import Snapshot
 
 DEFAULT_ADDRESS = "127.0.0.1:8050"
 

@@ -15,7 +15,7 @@ from hil.errors import InputError, Refusal
 from hil.identify.ensemble import Ensemble
 from hil.identify.mode import Mode
 from hil.identify.record import MODEL_RATE_HZ, Record, frames_per_block
-from hil.pmu.recordings import Recording
+from hil.recordings import Recording
 
 LAW_VERSION = 1
 LONGEST_S = 7200.0

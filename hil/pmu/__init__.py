@@ -1,4 +1,4 @@
-"""Synchrophasor data: the IEEE C37.118 codec, transports, time alignment and recordings."""
+"""Synchrophasor data: the IEEE C37.118 codec, transports and time alignment."""
 
 from hil.pmu.client import LinkHealth, LinkState, PmuClient
 from hil.pmu.configuration import Analog, Configuration, Digital, Phasor, Station

@@ -1,1 +1,1 @@
-"""Rig files, and the runners that drive the controller in virtual and in real time."""
+"""The controller as a process."""

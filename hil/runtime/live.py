@@ -17,15 +17,15 @@ from typing import Any, cast
 from hil.control.messages import Command, Event, GainUpdate, Order
 from hil.control.schedule import Job
 from hil.errors import InputError
+from hil.journal import Journal, last_verified
+from hil.loop import converters
+from hil.loop.latency import LatencyMeter
+from hil.loop.loop import ControlLoop, Input, Links, Noted, Ordered, Received, Tick, UpdateEnded
+from hil.loop.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
 from hil.pmu import PmuClient
-from hil.runtime import converters
-from hil.runtime.journal import Journal, last_verified
-from hil.runtime.latency import LatencyMeter
-from hil.runtime.loop import ControlLoop, Input, Links, Noted, Ordered, Received, Tick, UpdateEnded
+from hil.rig.rig import Rig
 from hil.runtime.orders import claim, pack_matrix, serve_orders
-from hil.runtime.rig import Rig
 from hil.runtime.scheduling import favoured
-from hil.runtime.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
 from hil.runtime.stopping import Background, Stop, background
 from hil.runtime.worker import DesignWorker
 

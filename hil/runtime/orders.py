@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.errors import InputError
-from hil.runtime.rig_files import shipped_rigs
+from hil.rig.files import shipped_rigs
 
 VERSION = 1
 ORDERS = ("arm", "disarm", "reset", "status")

@@ -18,7 +18,7 @@ from contextlib import suppress
 
 from hil.control.messages import Finding
 from hil.control.schedule import Job
-from hil.runtime.loop import Input, JobFailed, Noted
+from hil.loop.loop import Input, JobFailed, Noted
 
 _SIZE = struct.Struct(">Q")
 _RESTART_S = 1.0

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hil.bench.virtual import VirtualRun
 from hil.plant import Event, GenerationStep, LineOutage, LoadStep, Modes
-from hil.runtime.rig import Rig, load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.rig.rig import Rig, load_rig
 from hil.studies.study import Case, Progress, Study, on_all_cores
 from hil.view import charts
 from hil.view.blocks import Html, columns, percent, section

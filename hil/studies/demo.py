@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from hil.bench.ringdown import FittedMode, RingDown, ring_down
+from hil.bench.virtual import EPOCH_S, VirtualRun
 from hil.control.adaptation import ROUNDS
 from hil.control.messages import Event, State, Status
 from hil.control.paper import WINDOWS
 from hil.errors import InputError
 from hil.identify.mode import Mode
+from hil.journal import Journal
 from hil.plant import BusFault, DivergedError, Modes
-from hil.runtime.journal import Journal
-from hil.runtime.rig import Rig
-from hil.runtime.ringdown import FittedMode, RingDown, ring_down
-from hil.runtime.virtual import EPOCH_S, VirtualRun
+from hil.rig.rig import Rig
 
 _SPARE_S = 180.0
 _PROBE_FADE_S = 3.0

@@ -8,7 +8,7 @@ from hil.arrays import Floats
 from hil.control.probe import multisine
 from hil.design.offline import OfflineDesign
 from hil.plant import Emulator, Modes, TopsPlant, closed_loop_modes
-from hil.pmu.recordings import Recording
+from hil.recordings import Recording
 
 
 def probing_test(

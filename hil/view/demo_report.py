@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.bench.ringdown import RingDown
+from hil.journal import JournalReader
 from hil.plant import Modes
-from hil.runtime.journal import JournalReader
-from hil.runtime.ringdown import RingDown
 from hil.view.blocks import (
     Html,
     columns,

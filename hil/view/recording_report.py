@@ -7,7 +7,7 @@ import numpy as np
 
 from hil.arrays import Floats
 from hil.identify.mode import ForcedOscillation, Mode, least_damped
-from hil.pmu.recordings import Recording
+from hil.recordings import Recording
 from hil.view.blocks import Html, columns, duration, figures, paragraph, section, tag, verdict
 from hil.view.charts import PALETTE, Line, ModeSet, chart, lines, mode_map
 from hil.view.modes import describe, forced_table, mode_table, shapes, spectra, spectrum

@@ -8,9 +8,9 @@ import numpy as np
 
 from hil.control.messages import Finding, State
 from hil.identify.mode import least_damped
-from hil.runtime.export import designs_of
-from hil.runtime.journal import Run
-from hil.runtime.journal.reader import Progress
+from hil.journal import Run
+from hil.journal.export import designs_of
+from hil.journal.reader import Progress
 from hil.view.blocks import (
     Html,
     Tone,

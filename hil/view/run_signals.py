@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.arrays import Floats
-from hil.runtime.journal import Run
-from hil.runtime.journal.codec import Rows
-from hil.runtime.journal.reader import Progress
+from hil.journal import Run
+from hil.journal.codec import Rows
+from hil.journal.reader import Progress
 
 SPECTRUM_SPAN_S = 600.0
 """Each spectrum is of the last so many seconds in its condition."""

@@ -5,7 +5,7 @@ import json
 import pytest
 from support.rigs import emulating, private_sockets, write_rig
 
-from hil.runtime.rig import load_rig
+from hil.rig.rig import load_rig
 
 ONE_PMU_ON_EACH_TRANSPORT = {
     "pdc": {"sites": ["G1"]},

@@ -3,7 +3,7 @@ import json
 import pytest
 from support.rigs import write_rig
 
-from hil.runtime.journal import last_verified
+from hil.journal import last_verified
 
 
 def test_the_demo_damps_the_grid_and_the_nonlinear_ring_down_agrees(hil, tmp_path):

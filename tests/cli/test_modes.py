@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.swings import Ring
 
-from hil.pmu.recordings import Recording, write_recording
+from hil.recordings import Recording, write_recording
 
 
 def write(path, duration_s):

@@ -12,8 +12,8 @@ from support.rigs import Started, emulating, private_sockets, write_rig
 from support.waiting import wait_for
 
 from firmware_bridge.fleet import Fleet
-from hil.runtime.journal import JournalReader
-from hil.runtime.rig import load_rig
+from hil.journal import JournalReader
+from hil.rig.rig import load_rig
 from hil.studies.demo import run_demo
 
 # Loads a third as restless as usual, so that the first design does not depend on luck.

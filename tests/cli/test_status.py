@@ -1,8 +1,8 @@
 import pytest
 
+from hil.bench.virtual import VirtualRun
 from hil.cli.operate import print_status
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.rig.rig import load_rig
 
 
 @pytest.mark.parametrize("reason", ["listening", "not armed"])

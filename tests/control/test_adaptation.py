@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.jobs import Review
 from hil.control.messages import Finding
 from hil.plant import GenerationStep, LineOutage
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import Tampering, VirtualRun
+from hil.rig.rig import load_rig
 from hil.studies import adaptive
 
 

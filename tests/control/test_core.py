@@ -8,7 +8,7 @@ from firmware_bridge.virtual import VirtualFleet
 from hil.control.messages import Link, State
 from hil.design.law import Gains
 from hil.errors import InputError
-from hil.runtime import converters
+from hil.loop import converters
 
 
 @pytest.fixture

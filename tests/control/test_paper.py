@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from support.paper import RATE, SITES, START, Bench, chain, setup
 
+from hil.bench.virtual import VirtualRun
 from hil.control.core import Controller
 from hil.control.experiment import Window
 from hil.design.mlqr import damping_ratios
 from hil.design.recipe import FilteredLoop, as_gains
 from hil.errors import InputError
 from hil.pmu.sample import Sample
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.rig.rig import load_rig
 
 
 @pytest.fixture(scope="module")

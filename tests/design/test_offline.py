@@ -8,7 +8,7 @@ from support.probed import DELAY_S, edited, probed
 from hil.design.offline import design_from_recording
 from hil.errors import InputError, Refusal
 from hil.plant import Frequency, Pmus
-from hil.pmu.recordings import Recording, write_recording
+from hil.recordings import Recording, write_recording
 from hil.studies.probing import true_modes
 
 

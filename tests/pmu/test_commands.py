@@ -14,7 +14,7 @@ from support.pmu_live import free_port, streaming_in_background
 from support.tshark import dissect
 
 from hil.pmu import FrameType, Stat
-from hil.pmu.recordings import read_recording
+from hil.recordings import read_recording
 
 ENCODER = stream("Nord", "Süd")
 ANY_PORT = "tcp://127.0.0.1:0"

@@ -9,7 +9,7 @@ import psutil
 from support.jobs import Crashes, Hangs, Raises, TellsItsProcess
 from support.waiting import PATIENCE_S, asynchronous, wait_for
 
-from hil.runtime.loop import JobFailed
+from hil.loop.loop import JobFailed
 from hil.runtime.stopping import background
 from hil.runtime.worker import DesignWorker
 

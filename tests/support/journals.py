@@ -14,14 +14,14 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from hil.bench.virtual import VirtualRun
 from hil.control.messages import Command
+from hil.journal import Journal, last_verified
+from hil.loop.loop import JobFailed, Noted
 from hil.pmu.sample import Sample
-from hil.runtime.journal import Journal, last_verified
-from hil.runtime.loop import JobFailed, Noted
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.rig.rig import load_rig
 
-VERSION_1 = Path(__file__).parents[1] / "runtime" / "journal_v1.sqlite"
+VERSION_1 = Path(__file__).parents[1] / "journal" / "journal_v1.sqlite"
 
 
 class Recorded(NamedTuple):

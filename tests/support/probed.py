@@ -8,7 +8,7 @@ from support.grids import case
 from hil.design.offline import record_of
 from hil.identify.ensemble import Ensemble
 from hil.plant import Emulator, Pmus, Settings
-from hil.pmu.recordings import Recording
+from hil.recordings import Recording
 from hil.studies.probing import probing_test
 
 DELAY_S = 0.1

@@ -8,7 +8,7 @@ import numpy as np
 from support import exports
 
 from hil.errors import InputError
-from hil.pmu.recordings import read_recording
+from hil.recordings import read_recording
 
 _SEED_ROWS = 12
 

@@ -13,8 +13,8 @@ from itertools import count
 from support.waiting import PATIENCE_S, wait_for
 
 from hil.errors import InputError
+from hil.rig.rig import load_rig
 from hil.runtime.orders import FOLDER_VARIABLE, send_order
-from hil.runtime.rig import load_rig
 
 # A test machine stalls for far longer than a rig's host may.
 FORGIVING = {"runtime": {"converter_timeout_s": 2.0}, "control": {"max_extra_delay_s": 0.5}}

@@ -13,12 +13,12 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
+from hil.bench.virtual import VirtualRun
 from hil.control.messages import Event, State
 from hil.errors import InputError
 from hil.identify.mode import Mode
-from hil.runtime.latency import Latency
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.loop.latency import Latency
+from hil.rig.rig import load_rig
 from hil.view.dashboard import Dashboard, panels
 from hil.view.dashboard.metrics import exposition
 from hil.view.dashboard.watch import Watch

@@ -3,10 +3,10 @@ import pytest
 from playwright.sync_api import expect
 from support.journals import eventful, record, sql, whole_job
 
+from hil.bench.ringdown import ring_down
 from hil.identify.mode import ForcedOscillation, Mode, least_damped
-from hil.pmu.recordings import Recording
-from hil.runtime.journal import JournalReader
-from hil.runtime.ringdown import ring_down
+from hil.journal import JournalReader
+from hil.recordings import Recording
 from hil.view.blocks import percent
 from hil.view.charts import chart, heatmap
 from hil.view.demo_report import write_demo_report

@@ -3,9 +3,9 @@
 from math import inf
 from typing import Any, NamedTuple
 
+from hil.bench.virtual import VirtualRun
 from hil.plant import ForcedOscillation
-from hil.runtime.rig import load_rig
-from hil.runtime.virtual import VirtualRun
+from hil.rig.rig import load_rig
 from hil.studies.faults import scripts as do
 from hil.studies.faults.catalogue import Expect, Fault
 from hil.studies.faults.trial import LONGEST_TEST_S

@@ -9,10 +9,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from hil.bench.virtual import VirtualRun
 from hil.control.messages import Event, State
+from hil.journal import Journal, JournalReader
 from hil.plant import DivergedError
-from hil.runtime.journal import Journal, JournalReader
-from hil.runtime.virtual import VirtualRun
 from hil.studies.faults.catalogue import Expect, Fault
 from hil.studies.faults.trial import Trace, Trial
 

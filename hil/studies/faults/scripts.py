@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hil.bench.simulation import Report
 from hil.control.messages import GainUpdate, State
+from hil.loop.loop import Input, JobFailed, Output
 from hil.plant import BusFault, Event, ForcedOscillation, GeneratorTrip, LineOutage, Measurement
 from hil.pmu import StreamEncoder
 from hil.pmu.frame import Stat, TimeQuality
-from hil.runtime.loop import Input, JobFailed, Output
-from hil.runtime.simulation import Report
 from hil.studies.faults.catalogue import Script
 from hil.studies.faults.trial import Spoiled, Trial
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.arrays import Floats
+from hil.bench.simulation import Report
+from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.messages import Finding, State
 from hil.control.schedule import Job
 from hil.design.law import Gains
 from hil.errors import InputError
+from hil.loop.loop import JobFailed
 from hil.plant import Modes
-from hil.runtime.loop import JobFailed
-from hil.runtime.simulation import Report
-from hil.runtime.virtual import Tampering, VirtualRun
 
 LONGEST_TEST_S = 1500.0
 

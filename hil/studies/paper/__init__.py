@@ -3,7 +3,7 @@
 from operator import call
 from typing import Any, NamedTuple
 
-from hil.runtime.rig import Rig
+from hil.rig.rig import Rig
 from hil.studies.paper import cases, plots
 from hil.studies.paper.as_written import (
     PAPERS_PERCENT,

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from hil.bench.virtual import NoJobs, VirtualRun
 from hil.control.messages import State, Status
 from hil.plant import Event, Modes
-from hil.runtime.rig import Rig, load_rig
-from hil.runtime.virtual import NoJobs, VirtualRun
+from hil.rig.rig import Rig, load_rig
 from hil.studies.demo import longest_s
 from hil.studies.paper.disturbances import DURATION_S, Frames, Response, respond
 from hil.studies.paper.grids import MACHINES

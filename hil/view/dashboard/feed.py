@@ -12,7 +12,7 @@ from typing import Self
 from urllib.parse import urlsplit
 
 from hil.errors import InputError
-from hil.runtime.snapshot import Snapshot
+from hil.loop.snapshot import Snapshot
 
 _WAITING_SNAPSHOTS = 8
 

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from hil.control.messages import State
 from hil.identify.mode import least_damped
-from hil.runtime.snapshot import Snapshot
+from hil.loop.snapshot import Snapshot
 from hil.view.blocks import printable
 from hil.view.dashboard.watch import Watch
 

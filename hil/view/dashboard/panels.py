@@ -5,7 +5,7 @@ from typing import Any
 
 from hil.control.messages import State
 from hil.identify.mode import least_damped
-from hil.runtime.snapshot import ConverterHealth, Snapshot
+from hil.loop.snapshot import ConverterHealth, Snapshot
 from hil.view.blocks import (
     Html,
     badge,

@@ -15,7 +15,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from hil.runtime.snapshot import Snapshot
+from hil.loop.snapshot import Snapshot
 from hil.view.dashboard import panels
 from hil.view.dashboard.metrics import exposition
 from hil.view.dashboard.watch import Watch

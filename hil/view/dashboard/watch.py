@@ -3,7 +3,7 @@
 from collections import deque
 
 from hil.identify.mode import Mode, least_damped
-from hil.runtime.snapshot import Snapshot
+from hil.loop.snapshot import Snapshot
 
 STALE_AFTER_S = 5.0
 MAX_READINGS = 720

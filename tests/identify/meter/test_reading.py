@@ -8,7 +8,7 @@ from support.swings import Ring
 from hil.errors import InputError
 from hil.identify.meter import measure_modes
 from hil.identify.mode import ForcedOscillation
-from hil.pmu.recordings import read_recording
+from hil.recordings import read_recording
 
 RING = Ring()
 

@@ -1,0 +1,1 @@
+"""A simulated grid around the controller, in virtual or real time."""

@@ -1,0 +1,146 @@
+"""A rig's simulated grid, wired to the rig's streams and converters."""
+
+from dataclasses import astuple, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hil.design.law import Gains
+from hil.errors import InputError
+from hil.plant import (
+    Emulator,
+    Linear,
+    Measurement,
+    Modes,
+    Plant,
+    TopsPlant,
+    closed_loop_modes,
+    load_case,
+    open_loop_modes,
+)
+from hil.plant.loading import shipped_cases
+from hil.pmu import Configuration, Phasor, Site, Station, StreamEncoder, parse_endpoint
+from hil.rig.rig import Rig
+from hil.rig.tables import PlantTable
+
+TOPS_CASE = "tops-ieee39"
+
+
+class Report(NamedTuple):
+    """What the PMUs say of one instant. Arrays run over the plant's sites."""
+
+    index: int  # type: ignore[assignment]
+    """Frames since the epoch."""
+    measurement: Measurement
+    stat: np.ndarray | None = None
+    time_quality: int = 0
+
+
+class Stream:
+    """One source of the rig, with a station for each site that the rig seeks on it."""
+
+    def __init__(self, rig: Rig, source: str, plant_sites: tuple[str, ...]) -> None:
+        sought = {
+            name: place
+            for name, site in rig.sites.items()
+            for place in (site, site.backup)
+            if place and place.source == source
+        }
+        taken = {site.station for site in sought.values()}
+        free_ids = (idcode for idcode in range(1, 0xFFFF) if idcode not in taken)
+        stations = tuple(
+            _station(name, site, next(free_ids), rig.grid.nominal_hz)
+            for name, site in sought.items()
+        )
+        idcode = parse_endpoint(rig.sources[source].url).options.get("id", 1)
+        self.encoder = StreamEncoder(
+            Configuration(idcode, stations, rig.grid.frames_per_s), f"wadc-hil emulates {rig.name}"
+        )
+        self.columns = np.array([plant_sites.index(name) for name in sought])
+        """The plant's site behind each station."""
+
+    def frame(self, report: Report) -> bytes:
+        magnitude, angle_rad, _, _, frequency_hz = report.measurement
+        columns = self.columns
+        return self.encoder.data_frame(
+            report.index,
+            magnitude[columns],
+            angle_rad[columns],
+            frequency_hz[columns],
+            stat=None if report.stat is None else report.stat[columns],
+            time_quality=report.time_quality,
+        )
+
+
+def _station(name: str, site: Site, free_id: int, nominal_hz: int) -> Station:
+    phasors = (Phasor(site.phasor or "V"),)
+    if isinstance(site.station, int):
+        return Station(name, site.station, phasors, nominal_hz)
+    return Station(site.station or name, free_id, phasors, nominal_hz)
+
+
+class Simulation:
+    def __init__(self, rig: Rig, seed: int) -> None:
+        if rig.plant is None:
+            raise InputError(f"rig {rig.name} has no [plant] table, so there is nothing to emulate")
+        self.rig, self.table = rig, rig.plant
+        self.plant, self.notes = _plant(rig, rig.plant, seed)
+        _check_wiring(rig, self.plant)
+        self.sites = [self.plant.site_names.index(name) for name in rig.site_names]
+        """The plant's column of each of the rig's sites."""
+        self.streams = {name: Stream(rig, name, self.plant.site_names) for name in rig.sources}
+        self._converters = np.array([self.plant.converter_names.index(n) for n in rig.converters])
+        self._powers = np.zeros((2, len(self.plant.converter_names)))
+
+    def command(self, power_pu: ArrayLike, reactive_pu: ArrayLike, after_s: float) -> None:
+        """The outputs of the rig's converters, which reach the grid `after_s` from now."""
+        power, reactive = self._powers
+        power[self._converters], reactive[self._converters] = power_pu, reactive_pu
+        self.plant.link_delay_s = after_s
+        self.plant.command(power, reactive)
+
+    def true_modes(self, linear: Linear, gains: Gains | None, delay_s: float) -> Modes:
+        """The modes of the plant's own linearisation, alone or under the law with these gains."""
+        if gains is None:
+            return open_loop_modes(linear)
+        sites, converters = np.array(self.sites), self._converters
+        outputs = np.r_[sites, sites + len(linear.site_names)]
+        inputs = np.r_[converters, converters + len(linear.converter_names)]
+        wired = replace(
+            linear,
+            b=linear.b[:, inputs],
+            c=linear.c[outputs],
+            converter_names=tuple(self.rig.converters),
+        )
+        law = gains.linear_law(self.rig.setup.step_s, self.rig.grid.nominal_hz)
+        return closed_loop_modes(wired, astuple(law), delay_s)
+
+
+def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulator | TopsPlant, tuple[str, ...]]:
+    """The plant, and what was left out of its case."""
+    pmus = {"rate": rig.grid.frames_per_s, "machines": rig.site_names}
+    following_the_rig = {
+        "pmus": table.pmus.model_copy(update=pmus),
+        "frequency": table.frequency.model_copy(update={"nominal_hz": rig.grid.nominal_hz}),
+    }
+    settings = table.model_copy(update=following_the_rig)
+    try:
+        if table.case == TOPS_CASE:
+            return TopsPlant(settings, seed), ()
+        path = table.case if table.case in shipped_cases() else rig.folder / table.case
+        case = load_case(path, table.dyr and rig.folder / table.dyr, table.skip_unknown)
+        return Emulator(case, settings, seed), tuple(case.notes)
+    except InputError as error:
+        raise InputError(f"rig {rig.name}: plant: {error}") from None
+
+
+def _check_wiring(rig: Rig, plant: Plant) -> None:
+    for kind, wanted, present in (
+        ("site", rig.site_names, plant.site_names),
+        ("converter", tuple(rig.converters), plant.converter_names),
+    ):
+        if absent := [name for name in wanted if name not in present]:
+            raise InputError(
+                f"rig {rig.name}: the plant has no {kind} {absent[0]}; it has {', '.join(present)}"
+            )

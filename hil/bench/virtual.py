@@ -1,0 +1,225 @@
+"""A rig in virtual time: as fast as the machine allows, and the same for the same seed.
+
+    plant -> C37.118 frames -> control loop -> Modbus PDUs -> the firmware's C -> plant
+
+Only the sockets and the clock are missing. Within each frame period, frames arrive and timers fire
+at their true instants, and a command reaches the grid exactly one link delay after it was given.
+"""
+
+import copy
+import heapq
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from firmware_bridge.virtual import VirtualFleet
+from hil.bench.simulation import Report, Simulation
+from hil.control.core import Controller
+from hil.control.messages import Command, Event, Finding, GainUpdate, Order, Verified
+from hil.control.schedule import Job
+from hil.loop import converters
+from hil.loop.loop import (
+    ControlLoop,
+    Input,
+    JobFailed,
+    Links,
+    Ordered,
+    Received,
+    Tap,
+    Tick,
+    UpdateEnded,
+)
+from hil.loop.snapshot import Snapshot, take_snapshot
+from hil.plant import Emulator, Modes, TopsPlant
+from hil.rig.rig import Rig
+
+EPOCH_S = 1_767_225_600
+"""The PMUs' time at the start of a run: 2026-01-01."""
+JOB_S = 3.0
+"""How long every job seems to take, whatever the machine."""
+_INSTANT_S = 1e-9
+
+
+class Tampering:
+    """The places where a study can spoil a run. Each method is given the run, for its time."""
+
+    def report(self, run: "VirtualRun", report: Report) -> Report:
+        """Values, time stamp and status words, before they are encoded."""
+        return report
+
+    def frame(self, run: "VirtualRun", source: str, data: bytes) -> bytes:
+        """The bytes on their way. None at all is a lost frame."""
+        return data
+
+    def job(self, run: "VirtualRun", job: Job) -> Finding | JobFailed | None:
+        """None is a job that is never answered."""
+        return job.run()
+
+
+class NoJobs(Tampering):
+    """Keeps the gains as they are while the grid is disturbed."""
+
+    def job(self, run: "VirtualRun", job: Job) -> None:
+        return None
+
+
+class _Due(NamedTuple):
+    at_s: float
+    order: int
+    news: Input
+
+
+class VirtualRun:
+    """Change `pmu_delay_s`, `link_delay_s`, `signs` and `tampering` at any time. Links are cut
+    and converters rebooted through `fleet`; the grid is disturbed through `plant.schedule`.
+    """
+
+    def __init__(
+        self, rig: Rig, seed: int = 0, offered: Verified | None = None, tap: Tap | None = None
+    ) -> None:
+        self.rig = rig
+        self.simulation = Simulation(rig, seed)
+        self.fleet = VirtualFleet(
+            rig.endpoints,
+            len(rig.sites),
+            rig.grid.frames_per_s,
+            limits=[converter.limits for converter in rig.converters.values()],
+            timeout_s=rig.runtime.converter_timeout_s,
+        )
+        self.pmu_delay_s = self.simulation.table.pmu_delay_s
+        self.link_delay_s = self.simulation.table.link_delay_s
+        self.signs = np.ones(len(rig.converters))
+        """How each converter is wired to the grid: 1, -1 if reversed, 0 if not at all."""
+        self.tampering = Tampering()
+        self.events: list[Event] = []
+        self.verified: Verified | None = None
+        """The last law that was verified, which a journal would offer to a restart."""
+        self.command: Command | None = None
+        self.power_pu = np.zeros(len(rig.converters))
+        """What the converters' firmware put out in the last frame."""
+        self.measurement = self.simulation.plant.measure()
+        self._step_s = rig.setup.step_s
+        self._frames = self._posted = 0
+        self._commanded_after_s = 0.0
+        self.start_controller(offered, tap)
+
+    @property
+    def time_s(self) -> float:
+        """Grid time since the start. Events are stamped `EPOCH_S` later."""
+        return self._frames * self._step_s
+
+    @property
+    def controller(self) -> Controller:
+        return self.loop.controller
+
+    @property
+    def plant(self) -> Emulator | TopsPlant:
+        return self.simulation.plant
+
+    def start_controller(self, offered: Verified | None = None, tap: Tap | None = None) -> None:
+        """Put a new controller in the place of the present one, as a restart does."""
+        self.loop = ControlLoop(self.rig, offered, tap)
+        self._alive = True
+        self._due: list[_Due] = []
+        self._arrival_s = self.time_s
+        for source, stream in self.simulation.streams.items():
+            for frame in stream.encoder.configuration_frames():
+                self._post(self.time_s, Received(source, frame, self.time_s))
+
+    def kill_controller(self) -> None:
+        """From now on the converters hear nothing."""
+        self._alive = False
+
+    def order(self, order: Order) -> None:
+        self._take(Ordered(order), self.time_s)
+
+    def branch(self) -> Self:
+        """A copy that will meet the same noise. It is not tapped."""
+        return copy.deepcopy(self, {id(self.loop.tap): None})
+
+    def true_modes(self, closed: bool = True) -> Modes:
+        """The plant's own modes as it is now, under the installed gains and the true delay."""
+        gains = self.controller.gains if closed else None
+        delay_s = self.pmu_delay_s + self.link_delay_s
+        return self.simulation.true_modes(self.plant.linearise(), gains, delay_s)
+
+    def snapshot(self) -> Snapshot:
+        return take_snapshot(self.rig, self.loop, self.fleet.health(), self.events)
+
+    def run(self, duration_s: float, each_frame: Callable[[Self], None] | None = None) -> None:
+        for _ in range(round(duration_s / self._step_s)):
+            self.step()
+            if each_frame:
+                each_frame(self)
+
+    def run_until_settled(self, limit_s: float) -> bool:
+        """Run until no more probing or design is planned. False if `limit_s` passes first."""
+        end_s = self.time_s + limit_s
+        while self.time_s < end_s:
+            self.run(1.0)
+            if self.controller.status().settled:
+                return True
+        return False
+
+    def step(self) -> None:
+        """One frame period."""
+        now_s = self.time_s
+        if self._alive:
+            self._report(now_s)
+            self._look_at_links(now_s)
+            self._run_controller(now_s + self._step_s - _INSTANT_S)
+        power_pu, reactive_pu = self.fleet.tick(self._step_s)
+        self.power_pu = np.array(power_pu)
+        after_s = self._commanded_after_s + self.link_delay_s
+        simulation, signs = self.simulation, self.signs
+        simulation.command(signs * self.power_pu, signs * reactive_pu, after_s)
+        simulation.plant.advance(self._step_s)
+        self.measurement = simulation.plant.measure()
+        self._frames += 1
+
+    def _report(self, now_s: float) -> None:
+        index = EPOCH_S * self.rig.grid.frames_per_s + self._frames
+        report = self.tampering.report(self, Report(index, self.measurement))
+        # A frame cannot overtake those before it when the delay falls.
+        at_s = self._arrival_s = max(self._arrival_s, now_s + self.pmu_delay_s)
+        for source, stream in self.simulation.streams.items():
+            if data := self.tampering.frame(self, source, stream.frame(report)):
+                self._post(at_s, Received(source, data, at_s))
+
+    def _look_at_links(self, now_s: float) -> None:
+        round_trip_s = 2 * self.link_delay_s
+        links = tuple([converters.link_of(each, round_trip_s) for each in self.fleet.health()])
+        if links != self.loop.links:
+            self._take(Links(links), now_s)
+
+    def _run_controller(self, end_s: float) -> None:
+        due = self._due
+        while True:
+            next_s, deadline_s = due[0].at_s if due else inf, self.loop.deadline_s
+            if min(next_s, deadline_s) >= end_s:
+                return
+            if next_s <= deadline_s + _INSTANT_S:
+                self._take(heapq.heappop(due).news, next_s)
+            else:
+                self._take(Tick(deadline_s), deadline_s)
+
+    def _post(self, at_s: float, news: Input) -> None:
+        self._posted += 1
+        heapq.heappush(self._due, _Due(at_s, self._posted, news))
+
+    def _take(self, news: Input, now_s: float) -> None:
+        for output in self.loop.take(news):
+            if isinstance(output, Command):
+                converters.send(self.fleet, output)
+                self.command, self._commanded_after_s = output, max(0.0, now_s - self.time_s)
+            elif isinstance(output, Event):
+                self.events.append(output)
+            elif isinstance(output, Verified):
+                self.verified = output
+            elif isinstance(output, GainUpdate):
+                outcome = self.fleet.update_gains(**converters.update_arguments(output))
+                self._post(now_s, UpdateEnded(output.sequence, outcome.reason or None))
+            elif isinstance(output, Job) and (answer := self.tampering.job(self, output)):
+                self._post(now_s + JOB_S, answer)

@@ -1,0 +1,1 @@
+"""Writing a rig from live devices, and checking one against them."""

@@ -1,0 +1,158 @@
+"""Commissioning: is everything that a rig names there, and fit for closed-loop control?"""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from time import monotonic
+
+import numpy as np
+
+from firmware_bridge.errors import SetupError
+from firmware_bridge.fleet import Fleet
+from firmware_bridge.plan import Endpoint
+from hil.arrays import Floats
+from hil.commissioning import pulses
+from hil.commissioning.check_streams import Check, Listener
+from hil.loop import converters
+from hil.pmu import Sample
+from hil.rig.rig import Rig
+from hil.runtime.orders import claim
+from hil.runtime.stopping import background
+
+_CONNECT_S = 4.0
+_POLLS = 10
+_SLOWEST_LOOP_S = 0.4
+"""More than this is most of a half period of the faster inter-area modes."""
+
+
+async def check_rig(
+    rig: Rig,
+    listen_s: float = 3.0,
+    pulse_share: float = 0.0,
+    on_check: Callable[[Check], None] = lambda check: None,
+) -> list[Check]:
+    """`pulse_share` is the pulses' size over each converter's limit. At 0 none is commanded."""
+    checks: list[Check] = []
+
+    def note(*found: Check) -> None:
+        checks.extend(found)
+        for check in found:
+            on_check(check)
+
+    listener = Listener(rig)
+    with claim(rig.folder, rig.name):
+        async with background() as running:
+            for client in listener.clients.values():
+                running.start(client.run())
+            note(*listener.judge(await _listen(listener, listen_s)))
+            for endpoint in rig.endpoints:
+                note(*await _converter(rig, endpoint, listener, pulse_share))
+    if all(check.passed for check in checks):
+        try:
+            converters.open_fleet(rig, rig.endpoints)
+        except SetupError as error:
+            note(Check("converters", "links", str(error), "give each converter a link of its own"))
+    return checks
+
+
+async def _listen(listener: Listener, listen_s: float) -> list[Sample]:
+    give_up_s = monotonic() + _CONNECT_S
+    while not listener.all_streaming and monotonic() < give_up_s:
+        await asyncio.sleep(0.05)
+    samples: list[Sample] = []
+    if any(client.configuration for client in listener.clients.values()):
+        await asyncio.sleep(0.3)  # a source that has just joined needs a few frames to lock
+        listener.on_sample = samples.append
+        await asyncio.sleep(listen_s)
+        listener.on_sample = lambda sample: None
+    return samples
+
+
+async def _converter(
+    rig: Rig, endpoint: Endpoint, listener: Listener, pulse_share: float
+) -> list[Check]:
+    subject = f"converter {endpoint.name}"
+    async with AsyncExitStack() as stack:
+        try:
+            fleet = await stack.enter_async_context(converters.open_fleet(rig, [endpoint]))
+        except SetupError as error:
+            detail = str(error).removeprefix(f"{subject}: ")
+            return [Check(subject, "set-up", detail, f"correct converters.{endpoint.name}")]
+        checks = await _link(rig, endpoint, fleet)
+        if pulse_share and all(check.passed for check in checks):
+            checks += await _pulse(rig, endpoint.name, fleet, listener, pulse_share)
+        return checks
+
+
+async def _link(rig: Rig, endpoint: Endpoint, fleet: Fleet) -> list[Check]:
+    subject, trips_s = f"converter {endpoint.name}", []
+    for _ in range(_POLLS):
+        fleet.poll()
+        await asyncio.sleep(max(rig.setup.step_s, 0.05))
+        (health,) = fleet.health()
+        trips_s += [health.round_trip_s] if health.reachable and health.round_trip_s else []
+    if fault := converters.link_of(health, 0.0).fault:
+        mend = f"check that it is on, and converters.{endpoint.name}.url with its ?unit="
+        return [Check(subject, "reachable", f"{endpoint.url}: it {fault}", mend)]
+    detail = f"{endpoint.url}, round trip {np.median(trips_s) * 1e3:.1f} ms"
+    checks = [Check(subject, "reachable", detail)]
+    if weakness := converters.weaker_than_described(rig, health):
+        checks.append(Check(subject, "limits", f"it {weakness}", "lower the rig's figure"))
+    elif limits := health.limits:
+        detail = f"reads back ±{limits.power_pu:g} pu and {limits.rate_pu_per_s:g} pu/s"
+        checks.append(Check(subject, "limits", detail))
+    return checks
+
+
+async def _pulse(
+    rig: Rig, name: str, fleet: Fleet, listener: Listener, share: float
+) -> list[Check]:
+    subject, size_pu = f"converter {name}", share * rig.converters[name].limit_pu
+    if not listener.all_streaming:
+        return [Check(subject, "response", "no pulses were sent", "bring up every source first")]
+    if rig.grid.frames_per_s < pulses.LEAST_RATE:
+        mend = f"raise grid.frames_per_s to {pulses.LEAST_RATE}, or confirm its sign another way"
+        return [Check(subject, "response", "frames this slow cannot show it", mend)]
+    test = pulses.PulseTest(size_pu, rig.grid.frames_per_s)
+    while (train := test.next_train()) is not None:
+        test.add(train, await _play(rig, train, fleet, listener))
+    response = test.response
+    if response is None:
+        detail = f"no PMU saw pulses of ±{size_pu:g} pu within {pulses.LONGEST_DELAY_S:g} s"
+        mend = "check that its power stage is enabled and fast, or raise --pulse-share"
+        return [Check(subject, "response", detail, mend)]
+    moves = "advances" if response.sign > 0 else "holds back"
+    sign = f"positive power {moves} the angle at {rig.site_names[response.site]}"
+    delay = f"{response.delay_s * 1e3:.0f} ms round the loop, give or take a frame"
+    reverse = "reverse its sign: positive must mean power into the grid"
+    hasten = f"shorten its ramps or the links' delay, to under {_SLOWEST_LOOP_S:g} s in all"
+    return [
+        Check(subject, "sign", sign, reverse if response.sign < 0 else None),
+        Check(subject, "response", delay, hasten if response.delay_s > _SLOWEST_LOOP_S else None),
+    ]
+
+
+async def _play(rig: Rig, train: Floats, fleet: Fleet, listener: Listener) -> Floats:
+    """Answer each sample with the next command, as the controller would. Gives the angles."""
+    sites = len(rig.sites)
+    angles_rad, silence = np.full((len(train), sites), np.nan), np.zeros(sites)
+    first: int | None = None
+    done = asyncio.Event()
+
+    def answer(sample: Sample) -> None:
+        nonlocal first
+        first = sample.index if first is None else first
+        row, power_pu = sample.index - first, 0.0
+        if row < len(train):
+            angles_rad[row], power_pu = sample.angle_rad[:sites], float(train[row])
+        elif row > len(train) + 3:
+            done.set()
+        fleet.send(sample.time_s, silence, silence, 0.0, [power_pu], [power_pu])
+
+    listener.on_sample = answer
+    try:
+        with suppress(TimeoutError):  # if the PMUs fall silent, the converter fades by itself
+            await asyncio.wait_for(done.wait(), pulses.ROUND_S + _CONNECT_S)
+    finally:
+        listener.on_sample = lambda sample: None
+    return angles_rad

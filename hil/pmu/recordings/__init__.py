@@ -1,8 +1,0 @@
-"""Recordings: users' files in, signals on one uniform time grid out; and the native CSV back."""
-
-from hil.pmu.recordings.reader import read_recording
-from hil.pmu.recordings.recording import Recording
-from hil.pmu.recordings.stream_columns import StreamColumns
-from hil.pmu.recordings.writer import RecordingWriter, write_recording
-
-__all__ = ["Recording", "RecordingWriter", "StreamColumns", "read_recording", "write_recording"]

@@ -1,0 +1,1 @@
+"""Rig files: the description of one bench."""
