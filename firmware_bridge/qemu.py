@@ -13,6 +13,7 @@ from pathlib import Path
 
 from firmware_bridge.errors import SetupError
 from firmware_bridge.links.address import Address
+from firmware_bridge.links.port import Host
 from firmware_bridge.registers import Limits
 
 SOURCES = Path(__file__).resolve().parents[1] / "csrc" / "target"
@@ -49,14 +50,14 @@ def build_image(folder: Path, limits: Limits) -> Path:
 
 
 def _listener(address: Address) -> socket.socket:
-    if not (address.is_serial and address.target.startswith("socket://")):
+    place = address.serial_place() if address.is_serial else None
+    if not isinstance(place, Host):
         raise SetupError(
             "the Cortex-M4 target answers at modbus-rtu://socket://HOST:PORT or "
             "framed://socket://HOST:PORT"
         )
-    params = address.serial_params()
     try:
-        return socket.create_server((params.host, params.port))
+        return socket.create_server((place.host, place.port))
     except OSError as error:
         raise SetupError(f"cannot listen at {address.target}: {error.strerror}") from None
 

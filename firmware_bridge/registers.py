@@ -55,4 +55,4 @@ class Limits:
 
 
 def microseconds(time_s: float) -> int:
-    return round(time_s * 1e6)
+    return round(float(time_s) * 1e6)

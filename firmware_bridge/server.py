@@ -8,11 +8,10 @@ from typing import cast
 
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU
-from pymodbus.transport import CommParams, CommType
 
 from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.links.address import Address
-from firmware_bridge.links.port import Port, place
+from firmware_bridge.links.port import Device, Host, Port
 from firmware_bridge.links.tcp import split_message
 from firmware_bridge.links.tls import tls_context
 from firmware_bridge.software import SoftwareConverter, SoftwareUart
@@ -35,10 +34,10 @@ def serve(
     address = Address(url, folder)
     if not address.is_serial:
         return _listen(url, address, *address.network_place(), _modbus_tcp(converter))
-    params, session = address.serial_params(), _uart(converter, address)
-    if params.comm_type == CommType.SERIAL:
-        return _attach(url, params, session)
-    return _listen(url, address, params.host, params.port, session)
+    place, session = address.serial_place(), _uart(converter, address)
+    if isinstance(place, Device):
+        return _attach(url, place, session)
+    return _listen(url, address, place.host, place.port, session)
 
 
 def _modbus_tcp(converter: SoftwareConverter) -> Session:
@@ -125,7 +124,7 @@ async def _listen(
         )
     except OSError as error:
         raise SetupError(f"cannot listen on {host}:{port}: {error.strerror or error}") from None
-    bound = place(CommParams(host=host, port=server.sockets[0].getsockname()[1]))
+    bound = str(Host(host, server.sockets[0].getsockname()[1]))
     try:
         yield url.replace(address.target.removeprefix("socket://"), bound, 1)
     finally:
@@ -135,8 +134,8 @@ async def _listen(
 
 
 @asynccontextmanager
-async def _attach(url: str, params: CommParams, session: Session) -> AsyncIterator[str]:
-    port: Port = Port(params, session(lambda reply: port.send(reply)), on_loss=lambda _: None)
+async def _attach(url: str, device: Device, session: Session) -> AsyncIterator[str]:
+    port: Port = Port(device, session(lambda reply: port.send(reply)), on_loss=lambda _: None)
     try:
         await port.open()
     except LinkError as error:

@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import TypeVar
 from urllib.parse import unquote, urlsplit
 
-from pymodbus.transport import CommParams, CommType
-
 from firmware_bridge.errors import SetupError
 from firmware_bridge.links.base import Link
 from firmware_bridge.links.framed import FramedLink
+from firmware_bridge.links.port import Device, Host, Place
 from firmware_bridge.links.rtu import RtuLink
 from firmware_bridge.links.serial import Line
 from firmware_bridge.links.tcp import TcpLink
@@ -109,21 +108,15 @@ class Address:
             self.number("stop_bits", 1, 1, 2),
         )
 
-    def serial_params(self) -> CommParams:
+    def serial_place(self) -> Place:
         # pyserial's own socket:// blocks to connect and to close, which would stall every link.
         if self.target.startswith("socket://"):
-            host, port = host_and_port(self.target.removeprefix("socket://"))
-            return CommParams(comm_type=CommType.TCP, host=host, port=port)
+            return Host(*host_and_port(self.target.removeprefix("socket://")))
         if "://" in self.target:
             raise SetupError(f"{self.target!r} is neither a device nor socket://HOST:PORT")
         line = self.line()
-        return CommParams(
-            comm_type=CommType.SERIAL,
-            host=str(self._folder / unquote(self.target)),
-            baudrate=line.baud,
-            bytesize=8,
-            parity=line.parity,
-            stopbits=line.stop_bits,
+        return Device(
+            str(self._folder / unquote(self.target)), line.baud, line.parity, line.stop_bits
         )
 
 
@@ -133,7 +126,7 @@ def link_to(url: str, folder: Path = Path()) -> Link:
 
 
 def _serial_link(address: Address) -> Link:
-    settings = address.serial_params(), address.number("timeout", 0.05, 0.001, 10.0), address.line()
+    settings = address.serial_place(), address.number("timeout", 0.05, 0.001, 10.0), address.line()
     if address.scheme == "framed":
         return FramedLink(*settings)
     return RtuLink(*settings, address.serial_unit())
@@ -141,12 +134,12 @@ def _serial_link(address: Address) -> Link:
 
 def _network_link(address: Address) -> Link:
     host, port = address.network_place()
-    params = CommParams(comm_type=CommType.TCP, host=host, port=port)
-    if address.scheme == "modbus-tls":
-        params.comm_type, params.sslctx = CommType.TLS, tls_context(*address.tls_files())
+    tls = tls_context(*address.tls_files()) if address.scheme == "modbus-tls" else None
     window = address.number("window", 1, 1, 16)
     check_id = address.choice("check_id", {"true": True, "false": False})
     if window > 1 and not check_id:
         raise SetupError("a window above 1 needs transaction ids, so check_id cannot be false")
     timeout_s = address.number("timeout", 1.0, 0.001, 10.0)
-    return TcpLink(params, timeout_s, address.number("unit", 1, 0, 255), window, check_id)
+    return TcpLink(
+        Host(host, port, tls), timeout_s, address.number("unit", 1, 0, 255), window, check_id
+    )

@@ -6,10 +6,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pymodbus.transport import CommParams
-
 from firmware_bridge.errors import LinkError
-from firmware_bridge.links.port import Port, place
+from firmware_bridge.links.port import Place, Port
 
 Answer = asyncio.Future[bytes]
 
@@ -27,9 +25,9 @@ class Link(ABC):
     window = 1  # how many requests may be in flight
     remedy = "lower the frame rate"
 
-    def __init__(self, params: CommParams, timeout_s: float) -> None:
-        self.claim = place(params)  # what no other converter may share
-        self._params = params
+    def __init__(self, place: Place, timeout_s: float) -> None:
+        self.claim = str(place)  # what no other converter may share
+        self._place = place
         self._timeout_s = timeout_s
         self._port: Port | None = None
         self._pending: deque[Pending] = deque()
@@ -47,7 +45,7 @@ class Link(ABC):
 
     async def open(self) -> None:
         if self._port is None:
-            port = Port(self._params, self._receive, self.close)
+            port = Port(self._place, self._receive, self.close)
             try:
                 await port.open()
             except asyncio.CancelledError:
@@ -67,9 +65,9 @@ class Link(ABC):
     def request(self, pdu: bytes) -> Answer:
         loop = asyncio.get_running_loop()
         answer: Answer = loop.create_future()
-        if self._port is None or not self._port.is_active():
+        if self._port is None or not self._port.is_open:
             self.close()
-            answer.set_exception(LinkError(f"was lost at {place(self._params)}"))
+            answer.set_exception(LinkError(f"was lost at {self._place}"))
             return answer
         tag = self._send(self._port, pdu)
         self._pending.append(Pending(tag, answer, loop.time(), self._patience_s(pdu)))

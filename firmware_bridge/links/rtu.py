@@ -12,11 +12,9 @@ A marker's reply cannot be confused with its request, which also shows whether t
 import asyncio
 from time import monotonic
 
-from pymodbus.transport import CommParams
-
 from firmware_bridge import modbus
 from firmware_bridge.errors import LinkError
-from firmware_bridge.links.port import Port
+from firmware_bridge.links.port import Place, Port
 from firmware_bridge.links.serial import Line, SerialLink, has_crc, with_crc
 
 _READ_COILS, _READ_DISCRETE = 1, 2
@@ -24,8 +22,8 @@ _ENVELOPE = 3  # unit and CRC
 
 
 class RtuLink(SerialLink):
-    def __init__(self, params: CommParams, timeout_s: float, line: Line, unit: int) -> None:
-        super().__init__(params, timeout_s, line)
+    def __init__(self, place: Place, timeout_s: float, line: Line, unit: int) -> None:
+        super().__init__(place, timeout_s, line)
         self._unit = unit
         self._marker = _READ_COILS
         self._in_step = False

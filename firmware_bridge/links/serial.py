@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pymodbus.framer import FramerRTU
-from pymodbus.transport import CommParams
 
 from firmware_bridge.errors import SetupError
 from firmware_bridge.links.base import Link
+from firmware_bridge.links.port import Place
 
 _USABLE_SHARE = 0.9  # of each frame; the rest is for the converter to turn round
 
@@ -44,8 +44,8 @@ class Line:
 class SerialLink(Link):
     remedy = "lower the frame rate, or the latency timer of a USB adapter"
 
-    def __init__(self, params: CommParams, timeout_s: float, line: Line) -> None:
-        super().__init__(params, timeout_s)
+    def __init__(self, place: Place, timeout_s: float, line: Line) -> None:
+        super().__init__(place, timeout_s)
         self._line = line
 
     @abstractmethod

@@ -2,14 +2,14 @@
 
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU
-from pymodbus.transport import CommParams
 
 from firmware_bridge.errors import LinkError
 from firmware_bridge.links.base import Link
-from firmware_bridge.links.port import Port
+from firmware_bridge.links.port import Place, Port
 
 _HEADER = 6  # transaction id, protocol id, and the length of what follows
 _MAX_LENGTH = 254
+_LAST_TRANSACTION = 0xFFFF
 
 
 def split_message(buffer: bytes) -> tuple[bytes, bytes]:
@@ -29,9 +29,9 @@ class TcpLink(Link):
     remedy = "lower the frame rate, or add window=N to the address if the device takes N at once"
 
     def __init__(
-        self, params: CommParams, timeout_s: float, unit: int, window: int, check_id: bool
+        self, place: Place, timeout_s: float, unit: int, window: int, check_id: bool
     ) -> None:
-        super().__init__(params, timeout_s)
+        super().__init__(place, timeout_s)
         self.claim += f" unit {unit}"
         self.window = window
         self._unit = unit
@@ -40,7 +40,7 @@ class TcpLink(Link):
         self._transaction = 0
 
     def _send(self, port: Port, pdu: bytes) -> int:
-        self._transaction = self._framer.next_transaction_id(self._transaction)
+        self._transaction = self._transaction % _LAST_TRANSACTION + 1
         port.send(self._framer.encode(pdu, self._unit, self._transaction))
         return self._transaction
 
