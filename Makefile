@@ -4,13 +4,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := pyproject.toml setup.py $(wildcard csrc/*/*.[ch] csrc/*/*.py)
 
-.PHONY: demo test lint bench firmware clean
+.PHONY: demo test test-all floors lint bench firmware clean
 
 demo: .venv/.installed
 	$(BIN)/hil demo
 
 test: .venv/.installed-test
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
+
+test-all: .venv/.installed-test
 	$(BIN)/pytest -n auto --dist worksteal
+
+# The smoke test, with each dependency at the lowest version that pyproject.toml allows.
+floors: .venv/.installed
+	$(PYTHON) -m venv --clear build/floors
+	build/floors/bin/python -m pip install --quiet hypothesis pytest $$($(PYTHON) .ci/floors.py)
+	PYTHONPATH=$(CURDIR) build/floors/bin/pytest -q tests/test_smoke.py
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check

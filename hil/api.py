@@ -32,7 +32,7 @@ def estimate_modes(recording: Recording) -> ModeReading:
 
 def run_rig(rig: Rig | str | Path, *, seed: int = 1) -> Demo:
     """The whole job on the rig's emulated plant, in virtual time, as `hil demo` does it."""
-    return run_demo(_rig(rig), seed)
+    return run_demo(_rig(rig), int(seed))
 
 
 def emulate_test(rig: Rig | str | Path, seconds: float, *, seed: int = 1) -> Recording:
@@ -42,7 +42,7 @@ def emulate_test(rig: Rig | str | Path, seconds: float, *, seed: int = 1) -> Rec
         raise InputError(f"a test lasts from 1 s to a day, not {seconds:g} s")
     simulation = Simulation(rig, seed)
     simulation.plant.link_delay_s = simulation.table.pmu_delay_s + simulation.table.link_delay_s
-    return probing_test(simulation.plant, seconds, rig.control.probe_rms_pu)
+    return probing_test(simulation.plant, float(seconds), rig.control.probe_rms_pu)
 
 
 def _rig(rig: Rig | str | Path) -> Rig:

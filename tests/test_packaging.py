@@ -43,6 +43,7 @@ def built(tmp_path_factory):
     return source, site
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_just_the_packages_and_runs_the_demo_elsewhere(built, tmp_path):
     source, site = built
     wanted = {f"{to}/{name}" for folder, to in PACKAGED.items() for name in files(source / folder)}

@@ -78,6 +78,8 @@ def design_from_recording(
     probe's rms if that is more.
     """
     _check(recording, delay_s, target, limit_pu)
+    delay_s, target = float(delay_s), float(target)
+    limit_pu = None if limit_pu is None else float(limit_pu)
     step_s, columns = recording.step_s, recording.columns
     sites = _sites(columns)
     probes = {name[:-6]: values for name, values in columns.items() if name.endswith(".probe")}

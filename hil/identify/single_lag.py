@@ -40,6 +40,7 @@ class SingleLagEstimator:
                 f"need a positive rate and 0 < lag < window, not {rate} frames/s, "
                 f"a lag of {lag_s} s and a window of {window_s} s"
             )
+        rate, lag_s, window_s = float(rate), float(lag_s), float(window_s)
         self._lag = max(1, round(lag_s * rate))
         self._window = SingleLagWindow(size, self._lag, round(window_s * rate))
         self.lag_s = self._lag / rate

@@ -74,7 +74,7 @@ class Emulator:
         """Let grid time pass, with the events that fall in it."""
         if not 0 <= duration_s < math.inf:
             raise InputError(f"cannot advance by {duration_s} s")
-        end_s = self._dynamics.c.time_s + duration_s
+        end_s = self._dynamics.c.time_s + float(duration_s)
         while self._changes and self._changes[0].at_s <= end_s + 1e-9:
             self._run_until(self._changes[0].at_s)
             _apply(self._changes.pop(0), self._grid)

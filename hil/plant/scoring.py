@@ -59,7 +59,7 @@ def closed_loop_modes(linear: Linear, law: Law, delay_s: float) -> Modes:
     effect `delay_s` after its y was measured and is held for dt. The result is exact for any
     delay, whole frames or not.
     """
-    step_s = law[0]
+    step_s, delay_s = float(law[0]), float(delay_s)
     if not (step_s > 0 and delay_s >= 0):
         raise InputError("a law needs a positive dt and a delay that is not negative")
     a, b, c, d = _law_matrices(linear, law)

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 import tomli_w
 from pydantic import Field, model_validator
 
@@ -136,8 +137,18 @@ class Rig(Table):
 def _merged(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(tables)
     for key, value in changes.items():
-        merged[key] = _merged(tables.get(key, {}), value) if isinstance(value, Mapping) else value
+        is_table = isinstance(value, Mapping)
+        merged[key] = _merged(tables.get(key, {}), value) if is_table else _plain(value)
     return {key: value for key, value in merged.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    """With numpy's scalars and arrays as the numbers and lists that TOML can hold."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    return [_plain(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 def load_rig(name_or_path: str | Path) -> Rig:

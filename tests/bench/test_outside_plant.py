@@ -7,6 +7,7 @@ from hil.rig.rig import load_rig
 pytest.importorskip("tops")
 
 
+@pytest.mark.slow
 def test_the_inter_area_mode_in_tops_rings_down_at_the_target():
     run = VirtualRun(load_rig("tops39"), seed=1)
     run.run(280)

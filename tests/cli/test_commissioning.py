@@ -38,6 +38,7 @@ def check(hil, folder, rig):
     }
 
 
+@pytest.mark.slow
 def test_a_rig_written_from_live_streams_passes_its_checks(hil, rig, tmp_path):
     options = [word for each in rig.sources.values() for word in ("--from", each.url)]
     options += [word for each in rig.endpoints for word in ("--converter", each.url)]
@@ -77,6 +78,7 @@ def test_a_second_emulator_says_that_the_port_is_in_use(hil, rig):
     assert f"cannot serve {rig.sources['pdc'].url}: address already in use" in done.stderr
 
 
+@pytest.mark.slow
 def test_pulses_show_a_converters_sign(hil, tmp_path):
     quiet = {"plant": {"loads": {"share": 0.002}}, "converters": {"VSC9": None}}
     rig = write_rig(tmp_path, "kundur", quiet)

@@ -6,6 +6,7 @@ from support.rigs import write_rig
 from hil.journal import last_verified
 
 
+@pytest.mark.slow
 def test_the_demo_damps_the_grid_and_the_nonlinear_ring_down_agrees(hil, tmp_path):
     done = hil("demo", "kundur", "--json", "--out", tmp_path / "new" / "out")
     result = json.loads(done.stdout)

@@ -18,6 +18,7 @@ def test_the_latest_run_is_taken_unless_another_is_named(tmp_path, hil):
     assert (named["run"], named["same"], named["exact"]) == (1, True, len(first.commands))
 
 
+@pytest.mark.slow
 def test_a_real_time_run_can_be_watched_killed_and_replayed(tmp_path, hil):
     rig, options = write_rig(tmp_path), ("--dashboard-address", "127.0.0.1:0")
     with private_sockets(), emulating(rig), Started("run", rig, *options) as controller:

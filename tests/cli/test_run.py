@@ -56,6 +56,7 @@ def outputs_pu(rig):
     return asyncio.run(read())
 
 
+@pytest.mark.slow
 def test_two_processes_close_the_loop_and_the_journal_replays(hil, tmp_path):
     rig = write_rig(tmp_path, "kundur", HASTY)
     with Started("run", rig, "--json") as run:
@@ -79,6 +80,7 @@ def kill_the_design_process(run):
     run.until(lambda: run.log.count(report) > before)
 
 
+@pytest.mark.slow
 def test_once_armed_it_outlives_faults_of_the_host_and_sigterm_ramps_it_down(hil, tmp_path):
     rig = write_rig(tmp_path, "kundur", HASTY, {"control": {"armed": False}})
     with Started("run", rig, "--json", prelude=STEPS_THE_CLOCK_ON_SIGUSR1) as run:
@@ -104,6 +106,7 @@ def test_once_armed_it_outlives_faults_of_the_host_and_sigterm_ramps_it_down(hil
     assert len({level for level in levels[-40:] if 0 < level < 1}) >= 10
 
 
+@pytest.mark.slow
 def test_after_kill_9_the_converters_fade_and_a_restart_is_offered_the_gains(
     earlier_journal, tmp_path
 ):
@@ -120,6 +123,7 @@ def test_after_kill_9_the_converters_fade_and_a_restart_is_offered_the_gains(
             again.until_status(lambda status: status["state"] == "active")
 
 
+@pytest.mark.slow
 def test_the_cortex_m4_target_runs_the_gains_in_the_loop(program, earlier_journal, tmp_path):
     program("qemu-system-arm"), program("arm-none-eabi-gcc")
     rig = write_rig(tmp_path, "kundur-qemu", HASTY)

@@ -39,6 +39,7 @@ def settled(_settled):
     return _settled.branch()
 
 
+@pytest.mark.slow
 def test_an_unchanged_grid_is_left_alone(settled):
     gains, events = settled.controller.gains, len(settled.events)
     settled.run(900)
@@ -56,6 +57,7 @@ def test_a_new_dispatch_is_noticed_and_verified_again(settled):
     assert outcome.always_stable and outcome.adaptive.least_damping >= 0.1
 
 
+@pytest.mark.slow
 def test_without_adapt_a_change_is_only_reported():
     run = started({"control": {"adapt": False}})
     run.run_until_settled(600)
@@ -64,6 +66,7 @@ def test_without_adapt_a_change_is_only_reported():
     assert texts(run, "change") and len(texts(run, "probe")) == 1
 
 
+@pytest.mark.slow
 def test_after_a_tie_outage_it_regains_what_a_fixed_law_loses():
     run = VirtualRun(load_rig("ieee68"), seed=1)
     assert adaptive.follow(run, changed=False).adaptive.least_damping >= 0.1
@@ -73,6 +76,7 @@ def test_after_a_tie_outage_it_regains_what_a_fixed_law_loses():
     assert outcome.fixed.least_damping < 0.1 <= outcome.adaptive.least_damping
 
 
+@pytest.mark.slow
 def test_a_grid_that_meets_the_target_is_not_probed_again():
     run = started({"control": {"target_damping": 0.01}})
     run.run(1200)
@@ -80,6 +84,7 @@ def test_a_grid_that_meets_the_target_is_not_probed_again():
     assert not run.controller.gains.speed.any()
 
 
+@pytest.mark.slow
 def test_converters_that_do_not_act_get_no_gain_and_one_round_of_probing():
     run, probed = started(), []
     run.signs[:] = 0

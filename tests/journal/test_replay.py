@@ -67,6 +67,7 @@ def test_notices_a_controller_that_decides_otherwise(tmp_path):
     assert replayed(path).difference
 
 
+@pytest.mark.slow
 def test_after_rotation_checks_the_way_from_frames_to_power(tmp_path, hil):
     rig = load_rig("kundur").changed({"runtime": {"journal_limit_mb": 1}})
     path = record(tmp_path / "j", lambda run: run.run(300), rig).path

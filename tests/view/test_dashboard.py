@@ -94,6 +94,7 @@ def metrics_of(text):
     return {(s.name, *s.labels.values()): s.value for each in families for s in each.samples}
 
 
+@pytest.mark.slow
 def test_the_page_follows_the_controller_and_shows_when_it_cannot(page, healthy, troubled):
     with Dashboard("127.0.0.1:0") as board:
         page.goto(board.url)

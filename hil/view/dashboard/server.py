@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from urllib.parse import urlsplit
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -75,7 +76,7 @@ def _fixed(text: str, content_type: str) -> Handler:
 def _is_ours(request: web.Request, names: set[str]) -> bool:
     """A foreign name is a web page that has pointed its own domain at us. An address cannot be."""
     try:
-        host = (request.url.host or "").lower()
+        host = urlsplit(f"//{request.host}").hostname or ""
         return host in names or bool(ipaddress.ip_address(host))
     except ValueError:
         return False
