@@ -74,6 +74,12 @@ class _SerialTransport(asyncio.Transport):
             timeout=0,
             exclusive=True,
         )
+        try:
+            # Applies all settings again. A port that dropped one in silence now refuses it.
+            self._serial.timeout = 0
+        except termios.error:
+            self._serial.close()
+            raise
         self._protocol = protocol
         self._unsent = b""
         self._loop = asyncio.get_running_loop()
