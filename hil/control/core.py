@@ -79,6 +79,12 @@ class Controller:
         return self._gains.installed
 
     @property
+    def acting(self) -> Gains | None:
+        """The gains that reach the grid now, in whatever share."""
+        gains = self._gains.at(self._time_s)
+        return gains if self._supervisor.level and not gains.is_zero else None
+
+    @property
     def single_lag(self) -> SingleLagModel:
         return self._memory.model
 

@@ -23,6 +23,7 @@ class GainKeeper:
         self.pending: GainUpdate | None = None
         self._old = self._new = self.installed.matrix(self._reactive)
         self._fade = GainUpdate(0, self.installed, 0.0, 0.0)
+        self._before = self.installed
         self._sequence = 0
         self._not_before_s = 0.0
         # Converters may still hold gains from an earlier run.
@@ -49,6 +50,7 @@ class GainKeeper:
         assert update is not None
         self._not_before_s = time_s + RETRY_S
         if succeeded:
+            self._before = self.installed
             self.installed, self._fade, self._resend = update.gains, update, False
             self._old, self._new = self._new, update.gains.matrix(self._reactive)
             self._not_before_s = update.activate_s + update.ramp_s
@@ -56,6 +58,10 @@ class GainKeeper:
     def in_force(self, gains: Gains, time_s: float) -> bool:
         """Whether these gains are installed and their fade is over."""
         return gains is self.installed and time_s >= self._fade.activate_s + self._fade.ramp_s
+
+    def at(self, time_s: float) -> Gains:
+        """The gains that act, or have begun to fade in."""
+        return self.installed if time_s >= self._fade.activate_s else self._before
 
     def matrix(self, time_s: float) -> Floats:
         elapsed_s = time_s - self._fade.activate_s

@@ -8,8 +8,10 @@ and a low-pass, because a converter moves nearby bus angles at once and that pat
 Power is positive into the grid.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -78,6 +80,10 @@ class Gains:
             reactive = np.zeros((converters, sites))
         return cls(active[:, :sites].copy(), active[:, sites:].copy(), reactive.copy())
 
+    @cached_property
+    def is_zero(self) -> bool:
+        return not self.matrix(reactive=True).any()
+
     def matrix(self, reactive: bool) -> Floats:
         """The map from [speeds, angles] to p, or to [p, q] if `reactive`."""
         active = np.hstack([self.speed, self.angle])
@@ -89,6 +95,19 @@ class Gains:
         """The whole law, from [angles in rad, frequencies in Hz] to p, and to q if K2 is used."""
         speed, angle = np.hsplit(self.matrix(bool(self.reactive.any())), 2)
         return filtered_law(np.hstack([centred(angle), centred(speed) / nominal_hz]), step_s)
+
+
+def exported_law(
+    gains: Gains, sites: Sequence[str], converters: Sequence[str], step_s: float, nominal_hz: float
+) -> dict[str, Any]:
+    """The whole law with its inputs and outputs named, as files hold it."""
+    law = gains.linear_law(step_s, nominal_hz)
+    inputs = [f"{site}.{quantity}" for quantity in ("vang", "freq") for site in sites]
+    return {"inputs": inputs, "outputs": channel_names(converters)[: len(law.D)], **vars(law)}
+
+
+def channel_names(converters: Sequence[str]) -> list[str]:
+    return [*converters, *(f"{name}.reactive" for name in converters)]
 
 
 def centred(rows: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.io import savemat
 
 from hil.control.settings import Setup
-from hil.design.law import Gains, StateSpace
+from hil.design.law import channel_names, exported_law
 from hil.design.outcome import Design
 from hil.journal import Run
 from hil.journal.reader import Progress
@@ -89,31 +89,18 @@ def _design_tree(designed: Designed, setup: Setup) -> dict[str, Any]:
     modes = [(m.frequency_hz, m.damping_ratio, m.damping_interval) for m in design.modes]
     keys = ("frequency_hz", "damping_ratio", "damping_interval")
     signals = [f"{site}.{signal}" for signal in ("speed", "angle") for site in setup.sites]
+    converters = setup.goal.converters
+    channels = channel_names(converters)[: design.model.B.shape[1]]
     return {
         "time_s": designed.time_s,
         "installed": designed.installed,
         "gains": {"speed": gains.speed, "angle": gains.angle, "reactive": gains.reactive},
-        "controller": _controller(gains, setup),
-        "model": _system(design.model, _channels(setup, design.model.B.shape[1]), signals),
+        "controller": exported_law(gains, setup.sites, converters, setup.step_s, setup.nominal_hz),
+        "model": {"inputs": channels, "outputs": signals, **vars(design.model)},
         "modes": [dict(zip(keys, mode, strict=True)) for mode in modes],
         "margins": vars(design.margins),
         "shortfall": design.shortfall or "",
     }
-
-
-def _controller(gains: Gains, setup: Setup) -> dict[str, Any]:
-    law = gains.linear_law(setup.step_s, setup.nominal_hz)
-    inputs = [f"{site}.{quantity}" for quantity in ("vang", "freq") for site in setup.sites]
-    return _system(law, inputs, _channels(setup, len(law.D)))
-
-
-def _channels(setup: Setup, count: int) -> list[str]:
-    names = setup.goal.converters
-    return [*names, *(f"{name}.reactive" for name in names)][:count]
-
-
-def _system(system: StateSpace, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, Any]:
-    return {"inputs": inputs, "outputs": outputs, **vars(system)}
 
 
 def _for_json(value: Any) -> Any:

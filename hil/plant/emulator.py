@@ -44,7 +44,10 @@ class Emulator:
         self._dynamics = self._grid.dynamics
         self._changes: list[_Change] = []
         self.site_names = self._grid.site_names
-        self.converter_names = tuple(converter.name for converter in self._grid.converters)
+        self.converters = self._grid.converters
+        self.converter_names = tuple(converter.name for converter in self.converters)
+        self.grid_changes = 0
+        """How many events have changed the grid for good, and so its linearisation."""
         self.nominal_hz: float = self._dynamics.c.nominal_hz
         self.frame_s = 1 / self.settings.pmus.rate
         self.link_delay_s = self.settings.link_delay_s
@@ -77,7 +80,9 @@ class Emulator:
         end_s = self._dynamics.c.time_s + float(duration_s)
         while self._changes and self._changes[0].at_s <= end_s + 1e-9:
             self._run_until(self._changes[0].at_s)
-            _apply(self._changes.pop(0), self._grid)
+            change = self._changes.pop(0)
+            _apply(change, self._grid)
+            self.grid_changes += not isinstance(change.event, BusFault | ForcedOscillation)
         self._run_until(end_s)
 
     def measure(self) -> Measurement:

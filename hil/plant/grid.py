@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hil.plant.settings import (
     GeneratorTrip,
     LineOutage,
     LoadStep,
+    Pmus,
     Settings,
 )
 
@@ -38,10 +40,14 @@ class Grid:
         self.converters = case.converters if settings.converters is None else settings.converters
         self.machine_names = tuple(machine.name for machine in case.machines)
         self.site_names = settings.pmus.machines or self.machine_names
-        self.sites = [self._machine(name) for name in self.site_names]
         self.faults: list[BusFault] = []
         self.network = Network(case)
-        counts = (len(case.machines), len(case.loads), len(self.converters))
+        # A PMU at a network bus is carried by one more machine record, which is never on line.
+        substations = self._substations(settings.pmus)
+        self.record_names = (*self.machine_names, *substations)
+        self._record_buses = [*(machine.bus for machine in case.machines), *substations.values()]
+        self.sites = [self.record_names.index(name) for name in self.site_names]
+        counts = (len(self.record_names), len(case.loads), len(self.converters))
         self.dynamics = Dynamics(*counts, self.sites)
         self._configure(settings)
         self._settle(*power_flow(self.network, self.converters))
@@ -98,6 +104,26 @@ class Grid:
             raise InputError(f"case {self.case.name} has no machine {name!r}; it has {names}")
         return self.machine_names.index(name)
 
+    def _substations(self, pmus: Pmus) -> dict[str, int]:
+        """The bus of each site that is no machine."""
+        buses = {}
+        for name in self.site_names:
+            if name in self.machine_names:
+                if name in pmus.buses:
+                    raise InputError(f"pmus.buses: {name} is a machine, so its PMU is at its bus")
+                continue
+            if name not in pmus.buses and not re.fullmatch(r"N\d{1,9}", name):
+                raise InputError(
+                    f"case {self.case.name} has no machine {name!r}; it has "
+                    f"{', '.join(self.machine_names)}. For a PMU at bus 7, name the site N7 or "
+                    "list it in pmus.buses"
+                )
+            if pmus.kind == "rotor":
+                raise InputError(f'site {name} is at a bus, so pmus.kind cannot be "rotor"')
+            buses[name] = pmus.buses[name] if name in pmus.buses else int(name[1:])
+            self.network.position(buses[name])
+        return buses
+
     def _configure(self, settings: Settings) -> None:
         c, frequency, pmus = self.dynamics.c, settings.frequency, settings.pmus
         c.nominal_hz = frequency.nominal_hz or self.case.nominal_hz
@@ -110,6 +136,8 @@ class Grid:
         c.pmu_noise = pmus.deviations
         for row, machine in enumerate(self.case.machines):
             c.machines[row] = machine_record(settings.applied_to(machine), self.case.base_mva)
+        for row in range(len(self.machine_names), len(self.record_names)):
+            c.machines[row] = {"x_source": 1.0}
         for row, converter in enumerate(self.converters):
             c.converters[row] = converter.model_dump(exclude={"bus", "name"})
 
@@ -121,10 +149,14 @@ class Grid:
         terminal = voltage[self.network.positions(machine.bus for machine in self.case.machines)]
         for row, current in enumerate((machine_power / terminal).conj()):
             dynamics.settle(row, terminal[row], current)
+        records, count = dynamics.by_machine(dynamics.state), len(self.machine_names)
+        at_pmus = voltage[self.network.positions(self._record_buses[count:])]
+        records[count:, MACHINE_STATES.index("pmu_v_re")] = at_pmus.real
+        records[count:, MACHINE_STATES.index("pmu_v_im")] = at_pmus.imag
         self._connect()
         self._require_rest()
         # Rotor angles come wrapped, which would read as a slipped pole on a wide grid.
-        angles = dynamics.by_machine(dynamics.state)[:, MACHINE_STATES.index("delta")]
+        angles = records[:count, MACHINE_STATES.index("delta")]
         centre = np.angle(np.exp(1j * angles).sum())
         angles[:] = centre + np.angle(np.exp(1j * (angles - centre)))
         dynamics.c.widest_spread_rad = np.ptp(angles) + math.tau
@@ -157,7 +189,7 @@ class Grid:
 
     def _connect(self) -> None:
         c, case = self.dynamics.c, self.case
-        buses = [machine.bus for machine in case.machines] + [load.bus for load in case.loads]
+        buses = self._record_buses + [load.bus for load in case.loads]
         buses += [converter.bus for converter in self.converters]
         admittances = [
             *(

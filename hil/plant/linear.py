@@ -38,6 +38,8 @@ class Linear:
     state_names: tuple[str, ...]
     site_names: tuple[str, ...]
     converter_names: tuple[str, ...]
+    swings: Floats | None = None
+    """From x to the angles by which a mode's size is judged: every rotor's, or every bus's."""
 
     def swing_matrices(self) -> tuple[Floats, Floats]:
         """A and B for x = [every δ (rad), every ω (pu)] and u = [P, Q] as delivered.
@@ -91,6 +93,7 @@ def assemble(
     names: list[str],
     sites: tuple[str, ...],
     converters: tuple[Converter, ...],
+    swings: Floats | None = None,
 ) -> Linear:
     """Add the commands, which drive the states named for each converter's power."""
     if len(a) > len(names):
@@ -99,12 +102,15 @@ def assemble(
     for column, (kind, converter) in enumerate(product(("power", "reactive"), converters)):
         b[names.index(f"{converter.name}.{kind}"), column] = 1 / converter.lag_s
     d = np.zeros((len(c), b.shape[1]))
-    return Linear(a, b, c, d, b_load, tuple(names), sites, tuple(unit.name for unit in converters))
+    if swings is None:
+        swings = np.eye(len(a))[[name.endswith(".delta") for name in names]]
+    units = tuple(unit.name for unit in converters)
+    return Linear(a, b, c, d, b_load, tuple(names), sites, units, swings)
 
 
 def _state_names(grid: Grid) -> list[str]:
     return [
-        *(f"{machine}.{state}" for machine in grid.machine_names for state in MACHINE_STATES),
+        *(f"{machine}.{state}" for machine in grid.record_names for state in MACHINE_STATES),
         *(f"{unit.name}.{state}" for unit in grid.converters for state in ("power", "reactive")),
         "frequency_droop",
         "frequency_integral",

@@ -12,7 +12,8 @@ from hil.errors import InputError
 from hil.plant.linear import Linear
 
 BAND_HZ = (0.1, 2.5)
-# Turning every angle together changes nothing, which is a pole at zero up to rounding.
+# Turning every angle together changes nothing, which is a pole at zero up to rounding. A case
+# with no governors and no damping has a second one, the common speed.
 _REFERENCE_POLE_PER_S = 1e-5
 
 Law = tuple[float, ArrayLike, ArrayLike, ArrayLike, ArrayLike]
@@ -37,6 +38,11 @@ class Modes:
     def least_damping(self) -> float:
         return float(self.damping_ratio.min(initial=1.0))
 
+    def least_within(self, band_hz: tuple[float, float]) -> float:
+        """The least damping of the modes in a part of the band."""
+        within = (self.frequency_hz >= band_hz[0]) & (self.frequency_hz <= band_hz[1])
+        return float(self.damping_ratio[within].min(initial=1.0))
+
     @property
     def stable(self) -> bool:
         """Whether every pole decays, inside the band or not."""
@@ -59,15 +65,19 @@ def closed_loop_modes(linear: Linear, law: Law, delay_s: float) -> Modes:
     effect `delay_s` after its y was measured and is held for dt. The result is exact for any
     delay, whole frames or not.
     """
+    multipliers = np.linalg.eigvals(sampled_loop(linear, law, delay_s)).astype(complex)
+    return _without_reference(np.log(multipliers[multipliers != 0]) / float(law[0]))
+
+
+def sampled_loop(linear: Linear, law: Law, delay_s: float) -> Floats:
+    """The closed loop's transition matrix over one frame. The plant's states come first."""
     step_s, delay_s = float(law[0]), float(delay_s)
     if not (step_s > 0 and delay_s >= 0):
         raise InputError("a law needs a positive dt and a delay that is not negative")
     a, b, c, d = _law_matrices(linear, law)
-    plant_a, plant_b = _sampled(linear.a, linear.b[:, : len(d)], step_s, delay_s)
+    plant_a, plant_b = sampled(linear.a, linear.b[:, : len(d)], step_s, delay_s)
     plant_c = np.pad(linear.c, ((0, 0), (0, len(plant_a) - len(linear.a))))
-    loop = np.block([[plant_a + plant_b @ d @ plant_c, plant_b @ c], [b @ plant_c, a]])
-    multipliers = np.linalg.eigvals(loop).astype(complex)
-    return _without_reference(np.log(multipliers[multipliers != 0]) / step_s)
+    return np.block([[plant_a + plant_b @ d @ plant_c, plant_b @ c], [b @ plant_c, a]])
 
 
 def _law_matrices(linear: Linear, law: Law) -> tuple[Floats, Floats, Floats, Floats]:
@@ -82,7 +92,7 @@ def _law_matrices(linear: Linear, law: Law) -> tuple[Floats, Floats, Floats, Flo
     return a.reshape(order, order), b.reshape(order, inputs), c.reshape(len(d), order), d
 
 
-def _sampled(a: Floats, b: Floats, step_s: float, delay_s: float) -> tuple[Floats, Floats]:
+def sampled(a: Floats, b: Floats, step_s: float, delay_s: float) -> tuple[Floats, Floats]:
     """The held and delayed plant, with the commands in transit, newest first, as more states."""
     size, inputs = b.shape
     frames = math.floor(delay_s / step_s + 1e-9)
@@ -103,6 +113,4 @@ def _sampled(a: Floats, b: Floats, step_s: float, delay_s: float) -> tuple[Float
 
 
 def _without_reference(poles: Complexes) -> Modes:
-    nearest = abs(poles).argmin()
-    is_reference = abs(poles[nearest]) < _REFERENCE_POLE_PER_S
-    return Modes(np.delete(poles, nearest) if is_reference else poles)
+    return Modes(poles[abs(poles) >= _REFERENCE_POLE_PER_S])

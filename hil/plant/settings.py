@@ -93,6 +93,9 @@ class LoadNoise(Table):
 class Pmus(Table):
     kind: Literal["terminal", "rotor"] = "terminal"
     machines: tuple[str, ...] | None = Field(default=None, min_length=1)
+    """The sites: each a machine, a key of `buses`, or N and the number of a bus."""
+    buses: dict[str, int] = Field(default_factory=dict)
+    """The bus of each site that has a name of its own."""
     rate: int = Field(default=50, ge=10, le=120)
     noise: float | None = Field(default=None, ge=0, le=100)
     """A multiple of the noise of a real PMU. By default 1 for terminals and 0 for rotors."""
