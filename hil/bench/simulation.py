@@ -19,12 +19,17 @@ from hil.plant import (
     load_case,
     open_loop_modes,
 )
+from hil.plant.linear_case import SUFFIXES, load_linear_case
+from hil.plant.linear_plant import LinearPlant
 from hil.plant.loading import shipped_cases
+from hil.plant.outside import OutsidePlant
 from hil.pmu import Configuration, Phasor, Site, Station, StreamEncoder, parse_endpoint
 from hil.rig.rig import Rig
 from hil.rig.tables import PlantTable
 
 TOPS_CASE = "tops-ieee39"
+
+Emulated = Emulator | LinearPlant | TopsPlant
 
 
 class Report(NamedTuple):
@@ -81,11 +86,18 @@ def _station(name: str, site: Site, free_id: int, nominal_hz: int) -> Station:
 
 
 class Simulation:
-    def __init__(self, rig: Rig, seed: int) -> None:
-        if rig.plant is None:
+    def __init__(self, rig: Rig, seed: int, plant: Plant | None = None) -> None:
+        """Without `plant`, the rig's own case is emulated."""
+        if rig.plant is None and plant is None:
             raise InputError(f"rig {rig.name} has no [plant] table, so there is nothing to emulate")
-        self.rig, self.table = rig, rig.plant
-        self.plant, self.notes = _plant(rig, rig.plant, seed)
+        self.rig, self.table = rig, rig.plant or PlantTable()
+        self.plant: Emulated | OutsidePlant
+        self.notes: tuple[str, ...] = ()
+        if plant is None:
+            self.plant, self.notes = _plant(rig, self.table, seed)
+        else:
+            self.plant = OutsidePlant(plant)
+            self.plant.schedule(*self.table.events)
         _check_wiring(rig, self.plant)
         self.sites = [self.plant.site_names.index(name) for name in rig.site_names]
         """The plant's column of each of the rig's sites."""
@@ -100,34 +112,62 @@ class Simulation:
         self.plant.link_delay_s = after_s
         self.plant.command(power, reactive)
 
+    @property
+    def grid_changes(self) -> int:
+        """How often the plant's linearisation has changed."""
+        return getattr(self.plant, "grid_changes", 0)
+
+    def linearise(self) -> Linear | None:
+        """None if the plant cannot tell."""
+        if isinstance(self.plant, OutsidePlant) and not self.plant.can_linearise:
+            return None
+        return self.plant.linearise()
+
     def true_modes(self, linear: Linear, gains: Gains | None, delay_s: float) -> Modes:
         """The modes of the plant's own linearisation, alone or under the law with these gains."""
         if gains is None:
             return open_loop_modes(linear)
+        law = gains.linear_law(self.rig.setup.step_s, self.rig.grid.nominal_hz)
+        return closed_loop_modes(self.wired(linear), astuple(law), delay_s)
+
+    def wired(self, linear: Linear) -> Linear:
+        """With the rig's sites and converters alone, in the rig's order."""
         sites, converters = np.array(self.sites), self._converters
         outputs = np.r_[sites, sites + len(linear.site_names)]
         inputs = np.r_[converters, converters + len(linear.converter_names)]
-        wired = replace(
+        return replace(
             linear,
             b=linear.b[:, inputs],
             c=linear.c[outputs],
+            site_names=self.rig.site_names,
             converter_names=tuple(self.rig.converters),
         )
-        law = gains.linear_law(self.rig.setup.step_s, self.rig.grid.nominal_hz)
-        return closed_loop_modes(wired, astuple(law), delay_s)
 
 
-def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulator | TopsPlant, tuple[str, ...]]:
-    """The plant, and what was left out of its case."""
+def plant_settings(rig: Rig) -> PlantTable:
+    """The rig's [plant] table, with what follows from its other tables filled in."""
+    table = rig.plant or PlantTable()
     pmus = {"rate": rig.grid.frames_per_s, "machines": rig.site_names}
     following_the_rig = {
         "pmus": table.pmus.model_copy(update=pmus),
         "frequency": table.frequency.model_copy(update={"nominal_hz": rig.grid.nominal_hz}),
     }
-    settings = table.model_copy(update=following_the_rig)
+    return table.model_copy(update=following_the_rig)
+
+
+def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulated, tuple[str, ...]]:
+    """The plant, and what was left out of its case."""
+    settings = plant_settings(rig)
+    if table.case is None:
+        raise InputError(f"rig {rig.name}: plant.case is missing, so there is nothing to emulate")
     try:
         if table.case == TOPS_CASE:
             return TopsPlant(settings, seed), ()
+        if table.case.lower().endswith(SUFFIXES):
+            linear = load_linear_case(rig.folder / table.case)
+            if rig.control.reactive and not linear.takes_reactive:
+                raise InputError(f"{table.case} has no Bq, so control.reactive cannot be used")
+            return LinearPlant(linear, settings, seed), ()
         path = table.case if table.case in shipped_cases() else rig.folder / table.case
         case = load_case(path, table.dyr and rig.folder / table.dyr, table.skip_unknown)
         return Emulator(case, settings, seed), tuple(case.notes)
@@ -136,11 +176,17 @@ def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulator | TopsPlant
 
 
 def _check_wiring(rig: Rig, plant: Plant) -> None:
+    if plant.nominal_hz != rig.grid.nominal_hz:
+        raise InputError(
+            f"rig {rig.name}: grid.nominal_hz is {rig.grid.nominal_hz}, "
+            f"but the plant runs at {plant.nominal_hz:g} Hz"
+        )
     for kind, wanted, present in (
         ("site", rig.site_names, plant.site_names),
         ("converter", tuple(rig.converters), plant.converter_names),
     ):
         if absent := [name for name in wanted if name not in present]:
+            others = ", ".join(present) or "none: list them in plant.converters"
             raise InputError(
-                f"rig {rig.name}: the plant has no {kind} {absent[0]}; it has {', '.join(present)}"
+                f"rig {rig.name}: the plant has no {kind} {absent[0]}; it has {others}"
             )

@@ -41,7 +41,7 @@ class Timeline:
         """Of the grid as it last was."""
         if id(gains) not in self._known:
             delay_s = run.pmu_delay_s + run.link_delay_s
-            modes = self.linear and run.simulation.true_modes(self.linear, gains, delay_s)
+            modes = run.simulation.true_modes(self.linear, gains, delay_s) if self.linear else None
             self._known[id(gains)] = gains, modes  # holding the gains keeps their id their own
         return self._known[id(gains)][1]
 

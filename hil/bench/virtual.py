@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from firmware_bridge.virtual import VirtualFleet
-from hil.bench.simulation import Report, Simulation
+from hil.bench.simulation import Emulated, Report, Simulation
 from hil.control.core import Controller
 from hil.control.messages import Command, Event, Finding, GainUpdate, Order, Verified
 from hil.control.schedule import Job
@@ -32,7 +32,8 @@ from hil.loop.loop import (
     UpdateEnded,
 )
 from hil.loop.snapshot import Snapshot, take_snapshot
-from hil.plant import Emulator, Modes, TopsPlant
+from hil.plant import Modes, Plant
+from hil.plant.outside import OutsidePlant
 from hil.rig.rig import Rig
 
 EPOCH_S = 1_767_225_600
@@ -77,10 +78,15 @@ class VirtualRun:
     """
 
     def __init__(
-        self, rig: Rig, seed: int = 0, offered: Verified | None = None, tap: Tap | None = None
+        self,
+        rig: Rig,
+        seed: int = 0,
+        offered: Verified | None = None,
+        tap: Tap | None = None,
+        plant: Plant | None = None,
     ) -> None:
         self.rig = rig
-        self.simulation = Simulation(rig, seed)
+        self.simulation = Simulation(rig, seed, plant)
         self.fleet = VirtualFleet(
             rig.endpoints,
             len(rig.sites),
@@ -115,12 +121,13 @@ class VirtualRun:
         return self.loop.controller
 
     @property
-    def plant(self) -> Emulator | TopsPlant:
+    def plant(self) -> Emulated | OutsidePlant:
         return self.simulation.plant
 
     def start_controller(self, offered: Verified | None = None, tap: Tap | None = None) -> None:
         """Put a new controller in the place of the present one, as a restart does."""
         self.loop = ControlLoop(self.rig, offered, tap)
+        self.controller.drop_single_lag()
         self._alive = True
         self._due: list[_Due] = []
         self._arrival_s = self.time_s

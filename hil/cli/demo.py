@@ -63,6 +63,7 @@ def demo(
     with dashboard(with_dashboard, address) as publish:
         with _Narrator(publish).narrating() as narrator:
             result = run_demo(described, seed, journal, narrator.each_second)
+        assert result.open_modes and result.closed_modes  # our own plants can all tell
         modes = result.open_modes, result.closed_modes
         write_demo_report(report, journal, seed, *modes, result.ring_down)
         if as_json:
@@ -140,10 +141,15 @@ def _mode(mode: tuple[float, ...] | None) -> str:
 
 
 def _conclusions(result: "Demo") -> Iterator[str]:
-    before, after = result.open_modes.least_damping, result.closed_modes.least_damping
+    assert result.open_modes and result.closed_modes
+    band_hz = result.rig.control.band_hz
+    before, after = (
+        each.least_within(band_hz) for each in (result.open_modes, result.closed_modes)
+    )
     outcome = "met" if result.target_met else "missed"
     yield (
-        f"Least damping: {percent(before)} before, {percent(after)} after; the target of "
+        f"Least damping over {band_hz[0]:g}-{band_hz[1]:g} Hz: "
+        f"{percent(before)} before, {percent(after)} after; the target of "
         f"{100 * result.rig.control.target_damping:g} % is {outcome}."
     )
     if not result.closed_modes.stable:

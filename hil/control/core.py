@@ -88,6 +88,10 @@ class Controller:
     def single_lag(self) -> SingleLagModel:
         return self._memory.model
 
+    def drop_single_lag(self) -> None:
+        """Save the work of a model that only `hil status` shows."""
+        self._memory.watched = False
+
     def step(
         self,
         sample: Sample,
@@ -189,6 +193,7 @@ class Controller:
             forced=self._finding.forced,
             design=schedule.design,
             verified=schedule.verified is not None,
+            claim=schedule.claim,
         )
 
     def _start_over(self) -> None:

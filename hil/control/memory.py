@@ -17,6 +17,8 @@ class Memory:
         )
         self._single_lag = SingleLagEstimator(len(self._states), setup.frames_per_s)
         self._index = 0
+        self.watched = True
+        """Whether the single-lag model is kept up."""
 
     @property
     def model(self) -> SingleLagModel:
@@ -26,10 +28,11 @@ class Memory:
 
     def add(self, index: int, conditioner: Conditioner, output: OutputStage) -> None:
         """Note what was seen and commanded on one frame. Those left out become gaps."""
-        if index > self._index + 1:
-            self._single_lag.skip(index - self._index - 1)
+        if self.watched:
+            if index > self._index + 1:
+                self._single_lag.skip(index - self._index - 1)
+            self._single_lag.push(conditioner.signals.reshape(2, -1)[:, :-1].ravel())
         self._index = index
-        self._single_lag.push(conditioner.signals.reshape(2, -1)[:, :-1].ravel())
         self.history.add(
             index, conditioner.signals, conditioner.relative[1], output.power, output.probe
         )

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from hil.arrays import Floats
 from hil.design.law import Gains
-from hil.design.outcome import Design
+from hil.design.outcome import Claim, Design
 from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode
 
@@ -127,6 +127,7 @@ class Status:
     forced: list[ForcedOscillation]
     design: Design | None
     verified: bool
+    claim: Claim = field(default_factory=Claim)
 
 
 class SingleLagModel(NamedTuple):

@@ -7,7 +7,7 @@ from hil.control.history import History
 from hil.control.messages import Event, Finding, Verified
 from hil.control.settings import Setup
 from hil.design.law import Gains
-from hil.design.outcome import Design
+from hil.design.outcome import Claim, Design
 from hil.pmu.sample import Sample
 
 JOB_RETRY_S = 5.0
@@ -60,6 +60,8 @@ class Schedule(ABC):
         """The evidence for the wanted gains."""
         self.verified: Verified | None = None
         """Set while the wanted gains are known to work."""
+        self.claim = Claim()
+        """What is known of the grid under the wanted gains."""
         self.probing = False
         self.settled = False
         self.activity = "listening"

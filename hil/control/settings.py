@@ -10,7 +10,8 @@ from pydantic import (
     field_validator,
 )
 
-from hil.design.outcome import Goal
+from hil.design.outcome import Goal, checked_band
+from hil.identify.mode import BAND_HZ
 from hil.tables import Table
 
 
@@ -42,7 +43,10 @@ class ControlSettings(Table):
     armed: bool = Field(default=False, description="Command the converters from the start.")
     method: Literal["multilag", "paper"] = Field(default="multilag", description="How to identify.")
     target_damping: float = Field(
-        default=0.10, gt=0, le=0.3, description="The least damping ratio wanted over 0.1-2.5 Hz."
+        default=0.10, gt=0, le=0.3, description="The least damping ratio wanted in the band."
+    )
+    band_hz: tuple[float, float] = Field(
+        default=BAND_HZ, description="The modes that the target applies to."
     )
     feedback: Literal["speeds_and_angles", "speeds"] = Field(
         default="speeds_and_angles", description="The signals that get a gain."
@@ -54,7 +58,13 @@ class ControlSettings(Table):
     listen_s: float = Field(
         default=60.0, ge=10, le=600, description="How long to listen before the first probe."
     )
-    probe_rms_pu: float = Field(default=0.1, gt=0, description="Size of each converter's probe.")
+    probe_rms_pu: float = Field(default=0.1, gt=0, description="The most that a probe grows to.")
+    max_swing_hz: float = Field(
+        default=0.05,
+        ge=0.001,
+        le=0.5,
+        description="The rms swing that a probe may take a site to, or twice its ambient swing.",
+    )
     probe_round_s: float = Field(
         default=600.0, ge=60, le=900, description="The longest stretch of probing."
     )
@@ -65,6 +75,14 @@ class ControlSettings(Table):
         description="Withdraw when the loop is this much slower than usual.",
     )
     paper: PaperSettings = PaperSettings()
+
+    @field_validator("band_hz", mode="wrap")
+    @classmethod
+    def _is_a_band(cls, value: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return checked_band(validate(value))
+        except ValidationError:
+            raise ValueError("should be two frequencies in Hz, such as [0.1, 1.0]") from None
 
 
 @dataclass(frozen=True)
@@ -101,4 +119,5 @@ class Setup:
             self.control.target_damping,
             self.control.feedback == "speeds_and_angles",
             self.control.reactive,
+            self.control.band_hz,
         )

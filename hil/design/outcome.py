@@ -1,9 +1,12 @@
 """What a design is asked for, and what it gives."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from hil.design.law import Gains, StateSpace
-from hil.identify.mode import Mode
+from hil.errors import InputError
+from hil.identify.mode import BAND_HZ, Mode
 
 MOST_GAIN_FACTOR = 10.0
 MOST_DELAY_S = 0.5
@@ -20,11 +23,22 @@ class Goal:
     target_damping: float = 0.10
     use_angles: bool = True
     use_reactive: bool = False
+    band_hz: tuple[float, float] = BAND_HZ
+    """The modes that the target applies to. No mode may be harmed, in the band or not."""
 
     @property
     def channels(self) -> tuple[str, ...]:
         """The converter behind each commanded power: every p, then every q if it is used."""
         return self.converters * (2 if self.use_reactive else 1)
+
+
+def checked_band(band_hz: Sequence[float]) -> tuple[float, float]:
+    if len(band_hz) != 2 or not BAND_HZ[0] <= band_hz[0] < band_hz[1] <= BAND_HZ[1]:
+        raise InputError(
+            f"a band is two rising frequencies from {BAND_HZ[0]} to {BAND_HZ[1]} Hz, "
+            f"not {' to '.join(f'{each:g}' for each in band_hz)}"
+        )
+    return float(band_hz[0]), float(band_hz[1])
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,40 @@ class Reach:
     frequency_hz: float
     shares: dict[str, float]
     """By converter, at its rating; the strongest is 1. All are 0 if it is out of reach."""
+
+
+Verdict = Literal["met", "short", "out of reach", "uncertain"]
+
+
+@dataclass(frozen=True)
+class JudgedMode:
+    mode: Mode
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the controller says of the grid under one law. By default, nothing."""
+
+    meets_target: bool = False
+    """Every mode of the band that the PMUs show has met it, and a second estimator agrees."""
+    least_damping: float | None = None
+    """In the band."""
+    interval: tuple[float, float] | None = None
+    """Holds that least damping with 95 % confidence."""
+    modes: list[JudgedMode] = field(default_factory=list)
+    """Those of the band, by frequency."""
+    remarks: list[str] = field(default_factory=list)
+    """What the claim does not cover, and what spoke against it."""
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "meets_target": self.meets_target,
+            "least_damping": self.least_damping,
+            "interval": self.interval and list(self.interval),
+            "modes": [each.mode.as_json() | {"verdict": each.verdict} for each in self.modes],
+            "remarks": self.remarks,
+        }
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,8 @@ class Converter(Table):
 class PlantTable(Settings):
     """The simulated grid. The controller is told none of this."""
 
-    case: str
+    case: str | None = None
+    """None for a plant that is given to `run_rig`."""
     dyr: str | None = None
     skip_unknown: bool = False
     pmu_delay_s: float = Field(default=0.0, ge=0, le=2)

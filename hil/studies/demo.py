@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from hil.bench.ringdown import FittedMode, RingDown, ring_down
+from hil.bench.timeline import Timeline
 from hil.bench.virtual import EPOCH_S, VirtualRun
 from hil.control.adaptation import ROUNDS
 from hil.control.messages import Event, State, Status
@@ -16,7 +17,7 @@ from hil.control.paper import WINDOWS
 from hil.errors import InputError
 from hil.identify.mode import Mode
 from hil.journal import Journal
-from hil.plant import BusFault, DivergedError, Modes
+from hil.plant import BusFault, DivergedError, Modes, Plant
 from hil.rig.rig import Rig
 
 _SPARE_S = 180.0
@@ -41,17 +42,22 @@ class Demo:
     time_s: float
     status: Status
     events: list[Event]
-    open_modes: Modes
-    closed_modes: Modes
-    """Of the plant's own linearisation under the law that acts at the end, with the true delay."""
+    timeline: Timeline
+    open_modes: Modes | None
+    closed_modes: Modes | None
+    """Of the plant's own linearisation under the law that acts at the end, with the true delay.
+    None if the plant cannot tell."""
     ring_down: RingDown | None
     no_ring_down: str | None
     """Why there is none."""
 
     @property
     def target_met(self) -> bool:
-        closed = self.closed_modes
-        return closed.stable and closed.least_damping >= self.rig.control.target_damping
+        """In truth, or by the controller's own claim if the plant cannot tell."""
+        closed, control = self.closed_modes, self.rig.control
+        if closed is None:
+            return self.status.claim.meets_target
+        return closed.stable and closed.least_within(control.band_hz) >= control.target_damping
 
     @property
     def refused(self) -> bool:
@@ -85,12 +91,14 @@ class Demo:
         return {
             "rig": self.rig.name,
             "seed": self.seed,
-            "least_damping_open": self.open_modes.least_damping,
-            "least_damping_closed": self.closed_modes.least_damping,
-            "stable": self.closed_modes.stable,
+            "least_damping_open": self.open_modes and self.open_modes.least_damping,
+            "least_damping_closed": self.closed_modes and self.closed_modes.least_damping,
+            "stable": self.closed_modes and self.closed_modes.stable,
             "target_damping": self.rig.control.target_damping,
             "target_met": self.target_met,
             "verified": self.status.verified,
+            "claim": self.status.claim.as_json(),
+            "timeline": self.timeline.as_json(),
             "state": str(self.status.state),
             "activity": self.status.activity,
             "time_s": self.time_s,
@@ -122,21 +130,29 @@ def run_demo(
     seed: int,
     journal_path: Path | None = None,
     each_second: Callable[[VirtualRun], None] = lambda run: None,
+    *,
+    plant: Plant | None = None,
+    seconds: float | None = None,
 ) -> Demo:
-    """A rig that is not armed is armed here: nothing real is connected."""
-    run = VirtualRun(rig, seed)
-    _check_fault_bus(run)
+    """A rig that is not armed is armed here: nothing real is connected.
+
+    It runs until the controller has settled, or for exactly `seconds`.
+    """
+    run = VirtualRun(rig, seed, plant=plant)
+    if plant is None:
+        _check_fault_bus(run)
+    timeline = Timeline(run)
     if journal_path:
         journal_path.parent.mkdir(parents=True, exist_ok=True)
         with Journal(journal_path, rig, lossless=True) as journal:
             run.loop.tap = journal.tap
-            _settle(run, each_second)
+            _drive(run, timeline, each_second, seconds)
     else:
-        _settle(run, each_second)
+        _drive(run, timeline, each_second, seconds)
     status = run.controller.status()
-    acting = status.state in (State.ACTIVE, State.PROBING)
-    modes = run.true_modes(closed=False), run.true_modes(closed=acting)
-    return Demo(rig, seed, run.time_s, status, run.events, *modes, *_ring(run))
+    modes = timeline.modes_under(run, None), timeline.entries[-1].modes
+    ringing = _ring(run) if plant is None else (None, "an outside plant is not faulted")
+    return Demo(rig, seed, run.time_s, status, run.events, timeline, *modes, *ringing)
 
 
 def _check_fault_bus(run: VirtualRun) -> None:
@@ -148,19 +164,31 @@ def _check_fault_bus(run: VirtualRun) -> None:
             raise InputError(f"rig {run.rig.name}: plant.fault_bus: {error}") from None
 
 
-def _settle(run: VirtualRun, each_second: Callable[[VirtualRun], None]) -> None:
+def _drive(
+    run: VirtualRun,
+    timeline: Timeline,
+    each_second: Callable[[VirtualRun], None],
+    seconds: float | None,
+) -> None:
+    def go_on(span_s: float) -> None:
+        run.run(span_s, timeline.follow)
+        each_second(run)
+
     if not run.rig.control.armed:
         run.order("arm")
+    if seconds is not None:
+        for _ in range(int(seconds)):
+            go_on(1.0)
+        go_on(seconds % 1)
+        return
     events = run.simulation.table.events
     # A change is given two minutes to be noticed.
     earliest_s = max((event.at_s + 120 for event in events), default=0.0)
     while run.time_s < longest_s(run.rig) and run.controller.state != State.TRIPPED:
-        settled = run.run_until_settled(1.0)
-        each_second(run)
-        if settled and run.time_s >= earliest_s:
+        go_on(1.0)
+        if run.controller.status().settled and run.time_s >= earliest_s:
             break
-    run.run(_PROBE_FADE_S)
-    each_second(run)
+    go_on(_PROBE_FADE_S)
 
 
 def _ring(run: VirtualRun) -> tuple[RingDown | None, str | None]:
@@ -173,7 +201,9 @@ def _ring(run: VirtualRun) -> tuple[RingDown | None, str | None]:
         return None, f"after the fault at bus {bus}, {error}"
 
 
-def _pairs(modes: Modes) -> list[tuple[float, float]]:
+def _pairs(modes: Modes | None) -> list[tuple[float, float]]:
+    if modes is None:
+        return []
     return list(zip(modes.frequency_hz.tolist(), modes.damping_ratio.tolist(), strict=True))
 
 

@@ -5,14 +5,15 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from hil.arrays import Floats
+from hil.bench.simulation import Emulated
 from hil.control.probe import multisine
 from hil.design.offline import OfflineDesign
-from hil.plant import Emulator, Modes, TopsPlant, closed_loop_modes
+from hil.plant import Modes, closed_loop_modes
 from hil.recordings import Recording
 
 
 def probing_test(
-    plant: Emulator | TopsPlant, seconds: float, rms_pu: float = 0.2, online: bool = True
+    plant: Emulated, seconds: float, rms_pu: float = 0.2, online: bool = True
 ) -> Recording:
     """What a recorder would hold. Converters that are not `online` ignore their probes."""
     rate = round(1 / plant.frame_s)
@@ -33,7 +34,7 @@ def probing_test(
     return Recording(np.arange(len(probes)) / rate, columns)
 
 
-def true_modes(plant: Emulator | TopsPlant, law: OfflineDesign, delay_s: float) -> Modes:
+def true_modes(plant: Emulated, law: OfflineDesign, delay_s: float) -> Modes:
     """The plant's own modes under the exported law, wired to it by its column names."""
     linear = plant.linearise()
     outputs = [f"{site}.{quantity}" for quantity in ("vang", "freq") for site in plant.site_names]

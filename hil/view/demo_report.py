@@ -40,8 +40,8 @@ def write_demo_report(
         story, goal = RunStory(run), run.setup.goal
         evidence = story.evidence()
     numbers = {
-        "Without control": percent(open_modes.least_damping),
-        "With control": percent(closed_modes.least_damping),
+        "Without control": percent(open_modes.least_within(goal.band_hz)),
+        "With control": percent(closed_modes.least_within(goal.band_hz)),
         "Target": percent(story.target),
         "Time probing": duration(story.signals.probing_s),
         "Grid time": duration(story.signals.recorded_s),
@@ -54,20 +54,26 @@ def write_demo_report(
         details.append(_power_chart(ring_down, goal.converters))
         remark += _fits(ring_down)
     truth = section("The emulated grid's own answer", paragraph(remark), columns(*details))
-    blocks = [_verdict(story, open_modes, closed_modes), figures(numbers), columns(*overview)]
+    blocks = [
+        _verdict(story, open_modes, closed_modes, goal.band_hz),
+        figures(numbers),
+        columns(*overview),
+    ]
     blocks += [story.modes(), truth, *evidence]
     subtitle = f"An emulated grid in virtual time, seed {seed}"
     write_report(path, f"Damping control on {run.rig_name}", subtitle, blocks)
 
 
-def _verdict(story: RunStory, before: Modes, after: Modes) -> Html:
-    basis = "From the plant's own linearisation, with the installed law and delay, over 0.1-2.5 Hz."
+def _verdict(story: RunStory, before: Modes, after: Modes, band_hz: tuple[float, float]) -> Html:
+    basis = "From the plant's own linearisation, with the installed law and delay, "
+    basis += f"over {band_hz[0]:g}-{band_hz[1]:g} Hz."
     if not after.stable:
         return verdict(
             "bad", "The grid is unstable under the installed gains", basis, *story.remarks()
         )
-    met = after.least_damping >= story.target
-    change = f"went from {percent(before.least_damping)} to {percent(after.least_damping)}"
+    met = after.least_within(band_hz) >= story.target
+    old, new = (percent(modes.least_within(band_hz)) for modes in (before, after))
+    change = f"went from {old} to {new}"
     headline = f"Target {'met' if met else 'missed'}: the least damping {change}"
     return verdict("good" if met else "warn", headline, basis, *story.remarks())
 

@@ -1,0 +1,1 @@
+"""`hil study grids`."""
