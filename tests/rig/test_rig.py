@@ -174,6 +174,8 @@ def test_the_reference_lists_every_key_with_its_default():
             assert documented[place] == str(default).lower(), place
         elif isinstance(default, int | float):
             assert float(documented[place]) == default, place
+        elif default and isinstance(default, tuple):
+            assert documented[place] == str(list(default)), place
         elif default and not isinstance(default, BaseModel):
             assert documented[place] == f'"{default}"', place
 
