@@ -14,10 +14,10 @@ from firmware_bridge.errors import SetupError
 from firmware_bridge.qemu import Target, run_target
 from firmware_bridge.server import serve
 from firmware_bridge.software import SoftwareConverter
-from hil.bench.simulation import Report, Simulation
+from hil.bench.simulation import Simulation
 from hil.design.law import Gains
 from hil.errors import InputError
-from hil.plant import BusFault, ForcedOscillation, Modes
+from hil.plant import Modes
 from hil.pmu import PmuServer
 from hil.rig.rig import Rig
 from hil.runtime.scheduling import favoured
@@ -52,7 +52,8 @@ class Emulation:
         self.urls: dict[str, str] = {}
         """Of each converter, with the port that was chosen for port 0."""
         self._linear = self.simulation.plant.linearise()
-        self._linear_at_s = -math.inf
+        self._grid_changes = self.simulation.grid_changes
+        self._serving: dict[str, AsyncExitStack] = {}
         self._outputs = [(0.0, 0.0)] * len(rig.converters)
         self._peak_pu = np.zeros(len(rig.converters))
         self._late_frames = 0
@@ -77,6 +78,7 @@ class Emulation:
             stack.enter_context(favoured())
             async with background() as running:
                 running.start(self._keep_time())
+                running.start(self._follow_outages())
                 if on_truth:
                     running.start(self._tell(on_truth))
                 if on_ready:
@@ -92,9 +94,29 @@ class Emulation:
             target = await stack.enter_async_context(run_target(described.url, described.limits))
             self.converters[name], self.urls[name] = target, target.url
         else:
-            converter = self.converters[name] = SoftwareConverter(described.limits)
-            serving = serve(converter, described.url, self.rig.folder)
-            self.urls[name] = await stack.enter_async_context(serving)
+            self.converters[name], self.urls[name] = (
+                SoftwareConverter(described.limits),
+                described.url,
+            )
+            self._serving[name] = await stack.enter_async_context(AsyncExitStack())
+            await self._answer(name)
+
+    async def _answer(self, name: str) -> None:
+        converter = self.converters[name]
+        assert isinstance(converter, SoftwareConverter)
+        serving = serve(converter, self.urls[name], self.rig.folder)
+        self.urls[name] = await self._serving[name].enter_async_context(serving)
+
+    async def _follow_outages(self) -> None:
+        before: frozenset[str] = frozenset()
+        while True:
+            silent = self.simulation.out.silent.intersection(self._serving)
+            for name in silent - before:
+                await self._serving[name].aclose()
+            for name in before - silent:
+                await self._answer(name)
+            before = silent
+            await asyncio.sleep(self._step_s)
 
     async def _keep_time(self) -> None:
         """The wall clock names the first frame. From then on only the monotonic clock counts."""
@@ -130,10 +152,14 @@ class Emulation:
 
     def _step(self, index: int, send_s: float) -> None:
         loop, plant = asyncio.get_running_loop(), self.simulation.plant
-        plant.advance(self._step_s)
-        report = Report(index, plant.measure())
+        out = self.simulation.out
+        self.simulation.advance(self._step_s)
+        if self.simulation.out != out:
+            self._outputs = []  # so that the next tick commands anew
+        report = self.simulation.report(index, plant.measure())
         for name, stream in self.simulation.streams.items():
-            loop.call_at(send_s, self.servers[name].send, stream.frame(report))
+            if frame := stream.frame(report):
+                loop.call_at(send_s, self.servers[name].send, frame)
         self._late_frames += loop.time() > send_s + self._step_s
 
     async def _tell(self, on_truth: Callable[[Truth], None]) -> None:
@@ -145,10 +171,9 @@ class Emulation:
         """The eigenvalues are found in a thread, so that frames keep their time."""
         simulation, table = self.simulation, self.simulation.table
         time_s, gains = simulation.plant.time_s, self._held_gains()
-        lasting = [e for e in table.events if not isinstance(e, BusFault | ForcedOscillation)]
-        if any(self._linear_at_s < event.at_s <= time_s for event in lasting):
+        if simulation.grid_changes != self._grid_changes:
+            self._grid_changes = simulation.grid_changes
             self._linear = await asyncio.to_thread(copy.deepcopy(simulation.plant).linearise)
-            self._linear_at_s = time_s
 
         def modes(gains: Gains | None) -> Modes:
             delay_s = table.pmu_delay_s + table.link_delay_s
@@ -158,7 +183,10 @@ class Emulation:
             time_s,
             await asyncio.to_thread(modes, None),
             await asyncio.to_thread(modes, gains) if gains else None,
-            {name: converter.power_pu for name, converter in self.converters.items()},
+            {
+                name: each.power_pu * (name not in simulation.out.converters)
+                for name, each in self.converters.items()
+            },
             dict(zip(self.converters, self._peak_pu.tolist(), strict=True)),
             self._late_frames,
         )

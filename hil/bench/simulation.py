@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.bench.outages import Out, Outages
 from hil.design.law import Gains
 from hil.errors import InputError
 from hil.plant import (
+    ConverterOutage,
     Emulator,
+    Event,
     Linear,
     Measurement,
     Modes,
     Plant,
+    PmuOutage,
     TopsPlant,
     closed_loop_modes,
     load_case,
@@ -66,8 +70,11 @@ class Stream:
         """The plant's site behind each station."""
 
     def frame(self, report: Report) -> bytes:
+        """No bytes at all if none of its stations has data."""
         magnitude, angle_rad, _, _, frequency_hz = report.measurement
         columns = self.columns
+        if np.isnan(angle_rad[columns]).all():
+            return b""
         return self.encoder.data_frame(
             report.index,
             magnitude[columns],
@@ -97,18 +104,50 @@ class Simulation:
             self.plant, self.notes = _plant(rig, self.table, seed)
         else:
             self.plant = OutsidePlant(plant)
-            self.plant.schedule(*self.table.events)
         _check_wiring(rig, self.plant)
         self.sites = [self.plant.site_names.index(name) for name in rig.site_names]
         """The plant's column of each of the rig's sites."""
         self.streams = {name: Stream(rig, name, self.plant.site_names) for name in rig.sources}
         self._converters = np.array([self.plant.converter_names.index(n) for n in rig.converters])
         self._powers = np.zeros((2, len(self.plant.converter_names)))
+        self._outages = Outages(rig.site_names, tuple(rig.converters))
+        try:
+            self.schedule(*self.table.events)
+        except InputError as error:
+            raise InputError(f"rig {rig.name}: plant: {error}") from None
+
+    @property
+    def out(self) -> Out:
+        """The rig's devices that are out of service now."""
+        return self._outages.now
+
+    def schedule(self, *events: Event) -> None:
+        """Add events of any kind, or refuse them all if one cannot happen."""
+        of_devices = [each for each in events if isinstance(each, PmuOutage | ConverterOutage)]
+        for event in of_devices:
+            self._outages.check(event)
+        if of_the_grid := [e for e in events if not isinstance(e, PmuOutage | ConverterOutage)]:
+            self.plant.schedule(*of_the_grid)
+        for event in of_devices:
+            self._outages.add(event, self.plant.time_s)
+
+    def advance(self, duration_s: float) -> None:
+        self.plant.advance(duration_s)
+        self._outages.advance_to(self.plant.time_s)
+
+    def report(self, index: int, measurement: Measurement) -> Report:
+        """Without the sites that are out."""
+        if self.out.sites:
+            is_dead = [name in self.out.sites for name in self.plant.site_names]
+            measurement = Measurement(*np.where(is_dead, np.nan, measurement))
+        return Report(index, measurement)
 
     def command(self, power_pu: ArrayLike, reactive_pu: ArrayLike, after_s: float) -> None:
         """The outputs of the rig's converters, which reach the grid `after_s` from now."""
         power, reactive = self._powers
         power[self._converters], reactive[self._converters] = power_pu, reactive_pu
+        for name in self.out.converters:
+            self._powers[:, self.plant.converter_names.index(name)] = 0
         self.plant.link_delay_s = after_s
         self.plant.command(power, reactive)
 
@@ -124,11 +163,23 @@ class Simulation:
         return self.plant.linearise()
 
     def true_modes(self, linear: Linear, gains: Gains | None, delay_s: float) -> Modes:
-        """The modes of the plant's own linearisation, alone or under the law with these gains."""
+        """The modes of the plant's own linearisation, alone or under the law with these gains.
+
+        The law acts through the devices that are in service now.
+        """
         if gains is None:
             return open_loop_modes(linear)
         law = gains.linear_law(self.rig.setup.step_s, self.rig.grid.nominal_hz)
-        return closed_loop_modes(self.wired(linear), astuple(law), delay_s)
+        return closed_loop_modes(self._in_service(self.wired(linear)), astuple(law), delay_s)
+
+    def _in_service(self, wired: Linear) -> Linear:
+        """The controller holds a dead site's last value against the mean of the others."""
+        out = self.out
+        acts = [name not in out.converters for name in wired.converter_names]
+        lives = np.array([name not in out.sites for name in wired.site_names])
+        c = wired.c.reshape(2, len(lives), -1).copy()
+        c[:, ~lives] = c[:, lives].mean(axis=1, keepdims=True) if lives.any() else 0
+        return replace(wired, b=wired.b * np.tile(acts, 2), c=c.reshape(wired.c.shape))
 
     def wired(self, linear: Linear) -> Linear:
         """With the rig's sites and converters alone, in the rig's order."""
@@ -156,8 +207,8 @@ def plant_settings(rig: Rig) -> PlantTable:
 
 
 def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulated, tuple[str, ...]]:
-    """The plant, and what was left out of its case."""
-    settings = plant_settings(rig)
+    """The plant, as yet without events, and what was left out of its case."""
+    settings = plant_settings(rig).model_copy(update={"events": ()})
     if table.case is None:
         raise InputError(f"rig {rig.name}: plant.case is missing, so there is nothing to emulate")
     try:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from hil.bench.outages import Out
 from hil.bench.virtual import VirtualRun
 from hil.design.law import Gains, exported_law
 from hil.plant import Linear, Modes
@@ -26,24 +27,27 @@ class Timeline:
         """The plant's own model as it last was."""
         self._setup = run.rig.setup
         self._grid_changes = -1
-        self._known: dict[int, tuple[Gains | None, Modes | None]] = {}
+        self._out = Out()
+        self._known: dict[tuple[int, Out], tuple[Gains | None, Modes | None]] = {}
         self.follow(run)
 
     def follow(self, run: VirtualRun) -> None:
         gains, changes = run.controller.acting, run.simulation.grid_changes
         if changes != self._grid_changes:
             self._grid_changes, self.linear, self._known = changes, run.simulation.linearise(), {}
-        elif gains is self.entries[-1].gains:
+        elif gains is self.entries[-1].gains and run.simulation.out == self._out:
             return
+        self._out = run.simulation.out
         self.entries.append(Entry(run.time_s, gains, self.modes_under(run, gains)))
 
     def modes_under(self, run: VirtualRun, gains: Gains | None) -> Modes | None:
-        """Of the grid as it last was."""
-        if id(gains) not in self._known:
+        """Of the grid as it last was, with the devices that are in service."""
+        key = id(gains), run.simulation.out if gains else Out()
+        if key not in self._known:
             delay_s = run.pmu_delay_s + run.link_delay_s
             modes = run.simulation.true_modes(self.linear, gains, delay_s) if self.linear else None
-            self._known[id(gains)] = gains, modes  # holding the gains keeps their id their own
-        return self._known[id(gains)][1]
+            self._known[key] = gains, modes  # holding the gains keeps their id their own
+        return self._known[key][1]
 
     def as_json(self) -> list[dict[str, Any]]:
         return [

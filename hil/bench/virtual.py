@@ -74,7 +74,7 @@ class _Due(NamedTuple):
 
 class VirtualRun:
     """Change `pmu_delay_s`, `link_delay_s`, `signs` and `tampering` at any time. Links are cut
-    and converters rebooted through `fleet`; the grid is disturbed through `plant.schedule`.
+    and converters rebooted through `fleet`; events are added through `simulation.schedule`.
     """
 
     def __init__(
@@ -109,6 +109,7 @@ class VirtualRun:
         self._step_s = rig.setup.step_s
         self._frames = self._posted = 0
         self._commanded_after_s = 0.0
+        self._silent: frozenset[str] = frozenset()
         self.start_controller(offered, tap)
 
     @property
@@ -173,6 +174,7 @@ class VirtualRun:
     def step(self) -> None:
         """One frame period."""
         now_s = self.time_s
+        self._follow_outages()
         if self._alive:
             self._report(now_s)
             self._look_at_links(now_s)
@@ -182,17 +184,26 @@ class VirtualRun:
         after_s = self._commanded_after_s + self.link_delay_s
         simulation, signs = self.simulation, self.signs
         simulation.command(signs * self.power_pu, signs * reactive_pu, after_s)
-        simulation.plant.advance(self._step_s)
+        simulation.advance(self._step_s)
         self.measurement = simulation.plant.measure()
         self._frames += 1
 
+    def _follow_outages(self) -> None:
+        silent = self.simulation.out.silent
+        for name in silent - self._silent:
+            self.fleet.links[name].cut()
+        for name in self._silent - silent:
+            self.fleet.links[name].mend()
+        self._silent = silent
+
     def _report(self, now_s: float) -> None:
         index = EPOCH_S * self.rig.grid.frames_per_s + self._frames
-        report = self.tampering.report(self, Report(index, self.measurement))
+        report = self.tampering.report(self, self.simulation.report(index, self.measurement))
         # A frame cannot overtake those before it when the delay falls.
         at_s = self._arrival_s = max(self._arrival_s, now_s + self.pmu_delay_s)
         for source, stream in self.simulation.streams.items():
-            if data := self.tampering.frame(self, source, stream.frame(report)):
+            data = stream.frame(report)
+            if data := data and self.tampering.frame(self, source, data):
                 self._post(at_s, Received(source, data, at_s))
 
     def _look_at_links(self, now_s: float) -> None:

@@ -8,6 +8,7 @@ from hil.plant.loading import load_case
 from hil.plant.scoring import Modes, closed_loop_modes, open_loop_modes
 from hil.plant.settings import (
     BusFault,
+    ConverterOutage,
     Event,
     ForcedOscillation,
     Frequency,
@@ -16,8 +17,10 @@ from hil.plant.settings import (
     LineOutage,
     LoadNoise,
     LoadStep,
+    PmuOutage,
     Pmus,
     Settings,
+    StabiliserOutage,
 )
 from hil.plant.tops_plant import TopsPlant
 
@@ -25,6 +28,7 @@ __all__ = [
     "BusFault",
     "Case",
     "Converter",
+    "ConverterOutage",
     "DivergedError",
     "Emulator",
     "Event",
@@ -39,9 +43,11 @@ __all__ = [
     "Measurement",
     "Modes",
     "Plant",
+    "PmuOutage",
     "Pmus",
     "Settings",
     "Sexs",
+    "StabiliserOutage",
     "TopsPlant",
     "closed_loop_modes",
     "load_case",

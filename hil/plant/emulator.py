@@ -47,7 +47,7 @@ class Emulator:
         self.converters = self._grid.converters
         self.converter_names = tuple(converter.name for converter in self.converters)
         self.grid_changes = 0
-        """How many events have changed the grid for good, and so its linearisation."""
+        """How often events have changed the grid's linearisation."""
         self.nominal_hz: float = self._dynamics.c.nominal_hz
         self.frame_s = 1 / self.settings.pmus.rate
         self.link_delay_s = self.settings.link_delay_s
@@ -104,8 +104,8 @@ class Emulator:
             at_s = max(event.at_s, self.time_s)
             event = event.model_copy(update={"at_s": at_s})
             bisect.insort(changes, _Change(at_s, event, ends=False), key=lambda c: c.at_s)
-            if isinstance(event, BusFault | ForcedOscillation) and event.duration_s:
-                ending = _Change(at_s + event.duration_s, event, ends=True)
+            if duration_s := getattr(event, "duration_s", None):
+                ending = _Change(at_s + duration_s, event, ends=True)
                 bisect.insort(changes, ending, key=lambda c: c.at_s)
         rehearsal = self._grid.copy()
         for change in changes:

@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from hil.plant.settings import (
     LoadStep,
     Pmus,
     Settings,
+    StabiliserOutage,
 )
 
 # The largest rate of change, per second, of a state that counts as at rest.
@@ -49,6 +51,13 @@ class Grid:
         self.sites = [self.record_names.index(name) for name in self.site_names]
         counts = (len(self.record_names), len(case.loads), len(self.converters))
         self.dynamics = Dynamics(*counts, self.sites)
+        self._stabilisers = {
+            row: stabiliser
+            for row, machine in enumerate(map(settings.applied_to, case.machines))
+            if (stabiliser := machine.stabiliser) and machine.exciter
+            if machine.model != "classical"
+        }
+        self._stabiliser_outages = Counter[int]()
         self._configure(settings)
         self._settle(*power_flow(self.network, self.converters))
         self.initial_state = self.dynamics.state.copy()
@@ -74,6 +83,10 @@ class Grid:
                 machine.forced_power = event.amplitude_pu / machine.rating_pu
                 machine.forced_rad_s = math.tau * event.frequency_hz
                 machine.forced_since_s = event.at_s
+            case StabiliserOutage():
+                self._switch_stabilisers(event.machine, 1)
+            case _:
+                raise InputError(f"a {event.kind} happens to a rig's devices, not to a bare grid")
         self._connect()
 
     def end(self, event: Event) -> None:
@@ -84,6 +97,8 @@ class Grid:
             machine = self.dynamics.c.machines[self._machine(event.machine)]
             if machine.forced_since_s == event.at_s:  # else a later one has taken its place
                 machine.forced_power = 0
+        elif isinstance(event, StabiliserOutage):
+            self._switch_stabilisers(event.machine, -1)
 
     def calm(self) -> None:
         """Take away all that passes: faults, forcing, load fluctuation and commands."""
@@ -179,6 +194,17 @@ class Grid:
         for row in rows:
             self.dynamics.c.loads[row].g *= factor
             self.dynamics.c.loads[row].b *= factor
+
+    def _switch_stabilisers(self, name: str | None, more_outages: int) -> None:
+        rows = [row for row in self._stabilisers if name is None or row == self._machine(name)]
+        if not rows:
+            where = f"on machine {name}" if name else "at all"
+            raise InputError(f"case {self.case.name} has no working stabiliser {where}")
+        for row in rows:
+            self._stabiliser_outages[row] += more_outages
+            is_out = self._stabiliser_outages[row] > 0
+            self.dynamics.c.machines[row].stabiliser.tw = 0 if is_out else self._stabilisers[row].tw
+            self.dynamics.rest_stabiliser(row)
 
     def _trip(self, name: str) -> None:
         c, row = self.dynamics.c, self._machine(name)

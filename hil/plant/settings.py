@@ -69,8 +69,42 @@ class ForcedOscillation(_Event):
     duration_s: Positive | None = None
 
 
+class StabiliserOutage(_Event):
+    """Takes out one machine's stabiliser, or with no `machine` all of them."""
+
+    kind: Literal["stabiliser_outage"] = "stabiliser_outage"
+    machine: str | None = None
+    duration_s: Positive | None = None
+
+
+class PmuOutage(_Event):
+    """A site of the rig sends no data."""
+
+    kind: Literal["pmu_outage"] = "pmu_outage"
+    site: str
+    duration_s: Positive | None = None
+
+
+class ConverterOutage(_Event):
+    """A converter of the rig adds no power to its steady power, and falls silent."""
+
+    kind: Literal["converter_outage"] = "converter_outage"
+    converter: str
+    duration_s: Positive | None = None
+    answers: bool = False
+    """Its controller goes on answering as if all were well."""
+
+
 Event = Annotated[
-    LineOutage | BusFault | LoadStep | GenerationStep | GeneratorTrip | ForcedOscillation,
+    LineOutage
+    | BusFault
+    | LoadStep
+    | GenerationStep
+    | GeneratorTrip
+    | ForcedOscillation
+    | StabiliserOutage
+    | PmuOutage
+    | ConverterOutage,
     Field(discriminator="kind"),
 ]
 
