@@ -127,7 +127,7 @@ class VirtualRun:
 
     def start_controller(self, offered: Verified | None = None, tap: Tap | None = None) -> None:
         """Put a new controller in the place of the present one, as a restart does."""
-        self.loop = ControlLoop(self.rig, offered, tap)
+        self.loop = ControlLoop(self.rig, offered, tap, self._wall_s)
         self.controller.drop_single_lag()
         self._alive = True
         self._due: list[_Due] = []
@@ -195,6 +195,9 @@ class VirtualRun:
         for name in self._silent - silent:
             self.fleet.links[name].mend()
         self._silent = silent
+
+    def _wall_s(self) -> float:
+        return EPOCH_S + self.time_s
 
     def _report(self, now_s: float) -> None:
         index = EPOCH_S * self.rig.grid.frames_per_s + self._frames

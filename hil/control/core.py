@@ -12,6 +12,7 @@ import numpy as np
 
 from hil.control.adaptation import Adaptation
 from hil.control.alarms import Alarms
+from hil.control.damping import DampingBook
 from hil.control.danger import DangerWatch
 from hil.control.intake import Intake
 from hil.control.memory import Memory
@@ -45,6 +46,9 @@ class Controller:
         self.silence_s = setup.step_s + BRIDGE_S
         """From a sample's arrival until the lack of another is a fault."""
         self.outbox: list[Event | Job | GainUpdate | Verified] = []
+        self.damping = DampingBook(setup.control)
+        self.blame: str | None = None
+        """Set by the driver while it is itself the cause of whatever fault shows."""
         goal = setup.goal
         if offered and (offered.sites, offered.converters) != (goal.sites, goal.converters):
             offered = None
@@ -118,6 +122,7 @@ class Controller:
         if not fault and self._intake.conditioner.started:
             self._memory.add(sample.index, self._intake.conditioner, self._output)
         self._plan()
+        self._account()
         return command
 
     def idle(self, now_s: float) -> Command | None:
@@ -127,15 +132,16 @@ class Controller:
         self._hold("no PMU data is coming")
         self._ramp(1)
         self._output.step(self._index, self._feedback, self._supervisor.level, probing=False)
+        self._account()
         return self._command()
 
-    def order(self, order: Order) -> None:
-        """Take an operator's order, or raise InputError if it does not apply."""
+    def order(self, order: Order, reason: str | None = None) -> None:
+        """Take an order, or raise InputError if it does not apply."""
         tripped = self.state == State.TRIPPED
         if order == "arm" and tripped:
-            raise InputError(f"the controller has tripped ({self._supervisor.reason}); reset it")
+            raise InputError(f"it is locked out ({self._supervisor.reason}); hil reset clears that")
         if order == "reset" and not tripped:
-            raise InputError(f"there is no trip to reset: the controller is {self.state}")
+            raise InputError("there is nothing to reset: the controller is not locked out")
         if order == "arm" and self.state == State.SHADOW:
             self._faults.restart()
             if self._schedule.design is None:
@@ -143,7 +149,7 @@ class Controller:
         if order == "reset":
             # Whatever caused the trip, neither the gains nor the data behind them are trusted.
             self._start_over()
-        self._cue(order, f"{order} ordered by the operator")
+        self._cue(order, reason or f"{order} ordered by the operator")
 
     def finish_job(self, finding: Finding) -> None:
         if not self._jobs.finish(finding.job):
@@ -154,10 +160,12 @@ class Controller:
             self._alarm(f"forced {forced.frequency_hz:.1f}", text + forced.strongest_at)
         if finding.change:
             self._memory.forget_model()
+        self.damping.read(finding, self._schedule.wanted, self._time_s)
         verified = self._schedule.verified
         self.outbox += self._schedule.digest(finding, self._time_s)
         if self._schedule.verified and self._schedule.verified is not verified:
             self.outbox.append(self._schedule.verified)
+        self._account()
 
     def fail_job(self, number: int, why: str) -> None:
         """Control goes on with the gains it has, and the work is asked for again."""
@@ -195,6 +203,14 @@ class Controller:
             verified=schedule.verified is not None,
             claim=schedule.claim,
         )
+
+    def _account(self) -> None:
+        """Keep the damping that people see in step with what acts."""
+        level, time_s, schedule = self._supervisor.level, self._time_s, self._schedule
+        law, acting = self._gains.at(time_s), self.acting
+        fading = law is self.gains and not self._gains.in_force(law, time_s)
+        self.damping.follow(acting, not level or not (fading or (acting and level < 1)), time_s)
+        self.damping.hear(schedule.claim, schedule.wanted, self.outbox, time_s)
 
     def _start_over(self) -> None:
         self._schedule, self._finding = self._new_schedule(None), Finding(0)
@@ -244,6 +260,7 @@ class Controller:
         self._supervisor.ramp(frames * self.setup.step_s, self._output.overdrive)
 
     def _hold(self, fault: str) -> None:
+        fault = self.blame or fault
         if self._faults.is_due_an_alarm(fault, self._supervisor.commanding):
             self._alarm(fault, fault)
         if self._supervisor.commanding and (danger := self._danger.interrupted(self._time_s)):

@@ -60,7 +60,9 @@ class GainUpdate:
 @dataclass(frozen=True)
 class Event:
     time_s: float
-    kind: Literal["state", "probe", "change", "design", "verify", "gains", "alarm"]
+    kind: Literal[
+        "state", "probe", "change", "design", "verify", "gains", "alarm", "order", "swing"
+    ]
     text: str
 
     @property

@@ -100,6 +100,8 @@ class Setup:
     frames_per_s: int
     nominal_hz: float
     control: ControlSettings
+    base_mva: float = 100.0
+    """Only for telling people powers in MW."""
 
     @property
     def step_s(self) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from hil.control.damping import Damping
 from hil.control.messages import Command, Event, Finding, GainUpdate, Verified
 from hil.control.settings import Setup
 from hil.design.outcome import Design
@@ -18,6 +19,7 @@ RECORDS: dict[str, Any] = {
     "design": Design,
     "update": GainUpdate,  # asked for
     "installed": GainUpdate,  # confirmed by every converter
+    "damping": Damping,  # as shown from then on; the `subject` is its basis
     "configuration": str,  # the frames, in hex, that lay out the data of the source `subject`
 }
 _MAX_CONFIGURATION_FRAMES = 64
@@ -96,6 +98,8 @@ class Packer:
         if isinstance(output, GainUpdate):
             self._update = output
             self._record(batch, take, "update", output)
+        elif isinstance(output, Damping):
+            self._record(batch, take, "damping", output, output.basis)
         elif isinstance(output, Verified):
             batch.verified = codec.to_json(Verified, output)
         elif isinstance(output, Event):

@@ -44,7 +44,7 @@ class Journal:
         self._packer = Packer(rig.setup)
         self._lossless = lossless
         self._queue: deque[Take] = deque()
-        self._takes = 0
+        self._takes = self._unqueued = self._shed = 0
         self._unsaved = Batch()
         self._failure: str | None = None
         self._closing = threading.Event()
@@ -75,10 +75,21 @@ class Journal:
             return "the journal's disk does not keep up, so frames go unrecorded; control goes on"
         return self._failure
 
+    @property
+    def loss(self) -> str | None:
+        """Once it is closed: what of the run is not in the file, rotation aside."""
+        unsaved = sum(block.takes for block in self._unsaved.blocks) + len(self._queue)
+        lost = self._unqueued + self._shed + unsaved
+        if not lost:
+            return None
+        return f"the journal lacks {lost} of the run's {self._takes} inputs, as its disk failed"
+
     def tap(self, news: Input, outputs: list[Output]) -> None:
         self._takes += 1
         if len(self._queue) < MAX_QUEUED_TAKES or self._finds_room(outputs):
             self._queue.append((self._takes - 1, news, outputs))
+        else:
+            self._unqueued += 1
 
     def _finds_room(self, outputs: list[Output]) -> bool:
         if self._lossless:
@@ -121,7 +132,7 @@ class Journal:
             self._store.save(self._unsaved, last)
         except (sqlite3.Error, OSError, InputError) as error:
             self._failure = f"the journal cannot be written ({error}); control goes on"
-            _shed(self._unsaved)
+            self._shed += _shed(self._unsaved)
         else:
             self._unsaved, self._failure = Batch(), None
 
@@ -138,10 +149,13 @@ class Journal:
         self._drained.set()
 
 
-def _shed(batch: Batch) -> None:
+def _shed(batch: Batch) -> int:
+    """Gives the number of takes that were dropped."""
     sizes = [len(b.inputs) + len(b.samples) + len(b.commands) for b in batch.blocks]
     excess = sum(sizes) - MAX_UNSAVED_BYTES
+    takes = 0
     while excess > 0:
         excess -= sizes.pop(0)
-        del batch.blocks[0]
+        takes += batch.blocks.pop(0).takes
     del batch.events[:-MAX_UNSAVED_ROWS], batch.records[:-MAX_UNSAVED_ROWS]
+    return takes

@@ -9,9 +9,12 @@ from math import inf
 from typing import Literal, NamedTuple
 
 from hil.control.core import Controller
+from hil.control.damping import Damping
 from hil.control.messages import Command, Event, Finding, GainUpdate, Link, Order, Verified
 from hil.control.schedule import Job
+from hil.loop.clock import Clock
 from hil.loop.notices import StreamNotices
+from hil.loop.scope import Scope
 from hil.pmu.sample import Sample
 from hil.rig.rig import Rig
 
@@ -38,6 +41,8 @@ class Links(NamedTuple):
 
 class Ordered(NamedTuple):
     order: Order
+    by: str | None = "the operator"
+    """None for the disarming at the end of a run, which nobody ordered."""
 
 
 class JobFailed(NamedTuple):
@@ -53,17 +58,23 @@ class UpdateEnded(NamedTuple):
 class Noted(NamedTuple):
     """Something the driver wants on record. It comes back as an Event on the PMUs' time."""
 
-    kind: Literal["state", "gains", "alarm"]
+    kind: Literal["state", "gains", "alarm", "order"]
     text: str
 
 
 Input = Received | Tick | Links | Ordered | Finding | JobFailed | UpdateEnded | Noted
-Output = Sample | Command | Event | Job | GainUpdate | Verified
+Output = Sample | Command | Event | Job | GainUpdate | Verified | Damping
 Tap = Callable[[Input, list[Output]], None]
 
 
 class ControlLoop:
-    def __init__(self, rig: Rig, offered: Verified | None = None, tap: Tap | None = None) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        offered: Verified | None = None,
+        tap: Tap | None = None,
+        wall_clock: Callable[[], float] | None = None,
+    ) -> None:
         """`tap` sees each input with its outputs. It runs on the frame path and must not wait."""
         self.receiver = rig.receiver()
         self.controller = Controller(rig.setup, offered)
@@ -72,6 +83,9 @@ class ControlLoop:
         """Gets a command ahead of the frame's bookkeeping. Of a burst, only the newest."""
         self.links = (Link("has not answered yet"),) * len(rig.converters)
         self.sample: Sample | None = None
+        self.clock = Clock(rig.setup.step_s, wall_clock)
+        self.scope = Scope(rig.setup)
+        self._damping = self.controller.damping.now
         self._step_s = rig.setup.step_s
         self._idle_at_s = inf
         self._problems: list[str] = []
@@ -86,6 +100,10 @@ class ControlLoop:
     def take(self, news: Input) -> list[Output]:
         """Each Sample is followed by its Command. An order that does not apply raises."""
         outputs: list[Output] = []
+        if type(news) is Received or type(news) is Tick:
+            if self.clock.hear(news.at_s, self.deadline_s):
+                outputs.append(self._event("alarm", str(self.clock.stall)))
+            self.controller.blame = self.clock.stall
         if type(news) is Received:
             self._step(self.receiver.feed(*news), outputs)
             if self.receiver.problems != self._problems:
@@ -96,8 +114,11 @@ class ControlLoop:
         else:
             self._hear(news, outputs)
         if outbox := self.controller.outbox:
-            outputs += outbox
+            outputs += [self.clock.dated(each, self.sample) for each in outbox]
             outbox.clear()
+        if self.controller.damping.now is not self._damping:
+            self._damping = self.controller.damping.now
+            outputs.append(self._damping)
         if self.tap:
             self.tap(news, outputs)
         return outputs
@@ -105,8 +126,9 @@ class ControlLoop:
     def _step(self, samples: list[Sample], outputs: list[Output]) -> None:
         for sample in samples:
             deliver = self.deliver if sample is samples[-1] else None
-            outputs += sample, self.controller.step(sample, self.links, deliver)
-            outputs += self._notices.after(sample)
+            command = self.controller.step(sample, self.links, deliver)
+            outputs += sample, command
+            outputs += self._notices.after(sample) + self.scope.add(sample, command)
             self.sample, self._idle_at_s = sample, sample.arrival_s + self.controller.silence_s
 
     def _idle(self, now_s: float, outputs: list[Output]) -> None:
@@ -121,8 +143,11 @@ class ControlLoop:
         match news:
             case Links(links):
                 self.links = links
-            case Ordered(order):
-                self.controller.order(order)
+            case Ordered(order, None):
+                self.controller.order(order, "the run is ending")
+            case Ordered(order, by):
+                self.controller.order(order, f"{order} ordered by {by}")
+                outputs.append(self._event("order", f"{order}, by {by}"))
             case Finding():
                 self.controller.finish_job(news)
             case JobFailed(number, why):
@@ -136,5 +161,5 @@ class ControlLoop:
         known, self._problems = self._problems, list(self.receiver.problems)
         outputs += [self._event("alarm", text) for text in self._problems if text not in known]
 
-    def _event(self, kind: Literal["state", "gains", "alarm"], text: str) -> Event:
-        return Event(self.sample.time_s if self.sample else 0.0, kind, text)
+    def _event(self, kind: Literal["state", "gains", "alarm", "order"], text: str) -> Event:
+        return Event(self.clock.now_s(self.sample), kind, text)

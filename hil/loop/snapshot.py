@@ -1,13 +1,15 @@
 """How a running rig is doing, for `hil status` and the dashboard."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from firmware_bridge.health import Health
+from hil.control.damping import Damping
 from hil.control.messages import Event, Status
 from hil.loop.latency import Latency
 from hil.loop.loop import ControlLoop
+from hil.loop.scope import Point
 from hil.pmu import LinkHealth, LinkState, Quality
 from hil.rig.rig import Rig
 
@@ -58,9 +60,21 @@ class Snapshot:
     """None in virtual time, and before the first command."""
     events: list[Event]
     journal_alarm: str | None
+    now_s: float
+    """The PMUs' time, carried on through a silence."""
+    damping: Damping
+    without_control: Damping | None
+    base_mva: float
+    band_hz: tuple[float, float]
+    has_gains: bool
+    """A law acts, or would if the output were on."""
+    points: list[Point] = field(default_factory=list)
+    journal_loss: str | None = None
+    """Only in the last snapshot of a run."""
 
     def as_json(self) -> dict[str, Any]:
         status = self.status
+        without_control = self.without_control and self.without_control.as_json(self.now_s)
         predicted = status.design.modes if status.design else []
         return {
             "rig": self.rig_name,
@@ -72,7 +86,12 @@ class Snapshot:
             "verified": status.verified,
             "level": status.level,
             "target_damping": self.target_damping,
-            "modes": [mode.as_json() for mode in status.modes],
+            "band_hz": list(self.band_hz),
+            "base_mva": self.base_mva,
+            "has_gains": self.has_gains,
+            "damping": self.damping.as_json(self.now_s),
+            "damping_without_control": without_control,
+            "modes": [mode.as_json() for mode in self.damping.modes],
             "open_modes": [mode.as_json() for mode in status.open_modes],
             "predicted_modes": [mode.as_json() for mode in predicted],
             "forced": [oscillation.as_json() for oscillation in status.forced],
@@ -86,7 +105,9 @@ class Snapshot:
             ],
             "latency": asdict(self.latency) if self.latency else None,
             "events": [asdict(event) for event in self.events],
+            "now_s": self.now_s,
             "journal_alarm": self.journal_alarm,
+            "journal_loss": self.journal_loss,
         }
 
 
@@ -101,7 +122,7 @@ def take_snapshot(
     journal_alarm: str | None = None,
 ) -> Snapshot:
     """Without `links`, as in virtual time, a source streams once it has sent a frame."""
-    sources = []
+    controller, sources = loop.controller, []
     for name, counts in loop.receiver.counts.items():
         link, drops = links[name] if links else None, loop.receiver.drops(name)
         streaming = link.state is LinkState.STREAMING if link else counts.frames > 0
@@ -112,7 +133,7 @@ def take_snapshot(
     flags = loop.sample.quality if loop.sample and heard else [Quality.MISSING] * len(rig.sites)
     return Snapshot(
         rig.name,
-        loop.controller.status(),
+        controller.status(),
         rig.control.target_damping,
         sources,
         [_site(name, Quality(int(each))) for name, each in zip(rig.sites, flags, strict=True)],
@@ -120,6 +141,13 @@ def take_snapshot(
         latency,
         list(events)[-RECENT_EVENTS:],
         journal_alarm,
+        loop.clock.now_s(loop.sample),
+        controller.damping.now,
+        controller.damping.without_control,
+        rig.grid.base_mva,
+        rig.control.band_hz,
+        not controller.gains.is_zero,
+        list(loop.scope.points),
     )
 
 

@@ -1,6 +1,7 @@
 """Gather the readings of many sources into samples, with a bounded wait."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -37,6 +38,7 @@ class Aligner:
         self._rate = rate
         self._open: dict[int, _Instant] = {}
         self._heard_s: dict[str, float] = {}
+        self._spared: deque[tuple[int, _Instant]] = deque(maxlen=MAX_OPEN_INSTANTS)
         self._site_count = len(sites)
         self._primaries = {site.source for site in sites.values()}
         self._backed = np.flatnonzero([site.backup is not None for site in sites.values()])
@@ -62,7 +64,11 @@ class Aligner:
         """Append to `released` the samples that this reading frees. Return False if it is late."""
         self._heard_s[source] = now_s
         if index <= self.newest_index:
-            return False
+            # A standby that was not needed is late only if it would have come too late.
+            return any(
+                at == index and source in spared.awaited and now_s <= spared.deadline_s
+                for at, spared in reversed(self._spared)
+            )
         if self._is_direct:
             released.append(self._sample(index, reading, now_s))
             return True
@@ -72,6 +78,8 @@ class Aligner:
         instant.readings.setdefault(source, reading)
         instant.awaited.discard(source)
         if self._is_complete(instant):
+            if instant.awaited:
+                self._spared.append((index, instant))
             released += self.release_through(index, now_s)
         elif len(self._open) > MAX_OPEN_INSTANTS:
             released += self.release_through(min(self._open), now_s)

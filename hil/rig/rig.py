@@ -12,8 +12,10 @@ from pydantic import Field, model_validator
 
 from firmware_bridge.plan import Endpoint
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
+from hil.errors import InputError
 from hil.pmu import Receiver, Site
 from hil.rig.files import find_rig
+from hil.rig.megawatts import in_per_unit
 from hil.rig.tables import (
     MAX_CONVERTERS,
     MAX_SITES,
@@ -28,6 +30,7 @@ from hil.tables import Table, load_toml, parse_tables, read_text
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1_000_000
+_A_CASE = "this is a grid case, not a rig; hil init FILE --case CASE writes a rig for it"
 
 
 class _Origin(NamedTuple):
@@ -50,6 +53,13 @@ class Rig(Table):
 
     def model_post_init(self, origin: _Origin) -> None:
         self._origin = origin
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_rig_in_per_unit(cls, tables: Any) -> Any:
+        if isinstance(tables, dict) and "machines" in tables and "sources" not in tables:
+            raise ValueError(_A_CASE)
+        return in_per_unit(tables)
 
     @model_validator(mode="after")
     def _sites_and_sources_fit(self) -> Self:
@@ -104,7 +114,8 @@ class Rig(Table):
             for name, converter in self.converters.items()
         )
         grid = self.grid
-        return Setup(self.site_names, limits, grid.frames_per_s, grid.nominal_hz, self.control)
+        rates = grid.frames_per_s, grid.nominal_hz
+        return Setup(self.site_names, limits, *rates, self.control, grid.base_mva)
 
     @property
     def endpoints(self) -> list[Endpoint]:
@@ -154,6 +165,8 @@ def _plain(value: Any) -> Any:
 def load_rig(name_or_path: str | Path) -> Rig:
     """Read a rig file, or a shipped rig by its name."""
     path = find_rig(name_or_path)
+    if path.suffix.lower() in (".raw", ".dyr", ".npz", ".mat"):
+        raise InputError(f"{path}: {_A_CASE}")
     text = read_text(path, _MAX_BYTES)
     origin = _Origin(path.stem, text, path.absolute().parent)
     return parse_tables(Rig, text, str(path), FORMAT_VERSION, origin)

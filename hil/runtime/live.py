@@ -2,7 +2,7 @@
 
 The frame path is one chain of calls: a socket's bytes, the control loop, the converters' sockets.
 All else is handed off: jobs to the design process, records to the journal's queue, snapshots to
-watchers that must not wait. The only clock read here is the monotonic one.
+watchers that must not wait. Control rests on no clock but the monotonic one.
 """
 
 import asyncio
@@ -10,8 +10,9 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from functools import partial
-from time import monotonic
+from time import monotonic, time
 from typing import Any, cast
 
 from hil.control.messages import Command, Event, GainUpdate, Order
@@ -24,7 +25,7 @@ from hil.loop.loop import ControlLoop, Input, Links, Noted, Ordered, Received, T
 from hil.loop.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
 from hil.pmu import PmuClient
 from hil.rig.rig import Rig
-from hil.runtime.orders import claim, pack_matrix, serve_orders
+from hil.runtime.orders import Request, claim, operator, pack_matrix, serve_orders
 from hil.runtime.scheduling import favoured
 from hil.runtime.stopping import Background, Stop, background
 from hil.runtime.worker import DesignWorker
@@ -61,7 +62,7 @@ class LiveRun:
             for name, source in rig.sources.items()
         }
         self._offered = last_verified(rig.journal_path) if rig.journal_path else None
-        self._loop = ControlLoop(rig, self._offered)
+        self._loop = ControlLoop(rig, self._offered, wall_clock=time)
         self._loop.deliver = self._deliver
         self._journal: Journal | None = None
         self._step_s = rig.setup.step_s
@@ -95,7 +96,7 @@ class LiveRun:
             await self.stop.wait(duration_s)
             last = self.snapshot()
             await self._withdraw()
-        return last
+        return replace(last, journal_loss=self._journal.loss if self._journal else None)
 
     def snapshot(self) -> Snapshot:
         return take_snapshot(
@@ -117,7 +118,7 @@ class LiveRun:
         for refusal in refusals:
             self._take(Noted("alarm", refusal))
         if arm:
-            self._take(Ordered("arm"))
+            self._take(Ordered("arm", f"{operator()}, with --arm"))
 
     def _receive(self, source: str, data: bytes, at_s: float) -> None:
         self._due_s = at_s
@@ -182,7 +183,7 @@ class LiveRun:
             if until_settled and snapshot.status.settled:
                 self.stop.request("the controller has settled")
             elif until_settled and snapshot.status.state == "tripped":
-                self.stop.request("the controller has tripped")
+                self.stop.request("the controller has locked out")
 
     def _note_troubles(self, snapshot: Snapshot) -> None:
         """Raise each trouble once, when it begins. In shadow nothing else would tell of them."""
@@ -203,12 +204,17 @@ class LiveRun:
                 self._take(Noted("alarm", text))
         self._troubles = troubles
 
-    def _obey(self, order: str) -> dict[str, Any]:
+    def _obey(self, request: Request) -> dict[str, Any]:
+        order = request.order
         if order == "arm" and self.stop.reason:
             raise InputError(f"the controller is stopping: {self.stop.reason}")
         if order == "status":
             return self.snapshot().as_json() | {"single_lag": self._single_lag()}
-        self._take(Ordered(cast(Order, order)))
+        try:
+            self._take(Ordered(cast(Order, order), request.by))
+        except InputError as refusal:
+            self._take(Noted("order", f"{order}, by {request.by}, was refused: {refusal}"))
+            raise
         return self.snapshot().as_json()
 
     def _single_lag(self) -> dict[str, Any]:
@@ -218,7 +224,7 @@ class LiveRun:
 
     async def _withdraw(self) -> None:
         self._take(Noted("state", f"stopping: {self.stop.reason}"))
-        self._take(Ordered("disarm"))
+        self._take(Ordered("disarm", by=None))
         end_s = monotonic() + _WITHDRAWAL_S
         while monotonic() < end_s and not _at_rest(self._command):
             await asyncio.sleep(self._step_s)

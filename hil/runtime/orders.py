@@ -1,13 +1,14 @@
 """An operator's line to a running controller: a Unix socket that only its user can open.
 
-A request is one line of JSON, {"version": 1, "order": "arm"}. So is the reply, which holds the
-`status` after the order, or an `error`. The client reads no rig file, so `hil disarm` is quick
-and still works after the file has been edited or removed.
+A request is one line of JSON, {"version": 1, "order": "arm", "by": "NAME"}. So is the reply,
+which holds the `status` after the order, or an `error`. The client reads no rig file, so
+`hil disarm` is quick and still works after the file has been edited or removed.
 """
 
 import asyncio
 import base64
 import fcntl
+import getpass
 import hashlib
 import json
 import os
@@ -17,7 +18,7 @@ from array import array
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hil.errors import InputError
 from hil.rig.files import shipped_rigs
@@ -26,6 +27,25 @@ VERSION = 1
 ORDERS = ("arm", "disarm", "reset", "status")
 FOLDER_VARIABLE = "WADC_HIL_SOCKETS"
 _TIMEOUT_S = 10.0
+_LONGEST_NAME = 80
+
+
+class Request(NamedTuple):
+    order: str
+    by: str
+    """As the client says. The socket admits only the controller's user, whoever is behind it."""
+
+
+Obey = Callable[[Request], dict[str, Any]]
+
+
+def operator(name: str | None = None) -> str:
+    """Who is at this terminal: the login behind any sudo, and the name that they give."""
+    try:
+        login = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        login = f"user {os.getuid()}"
+    return f"{name} ({login})" if name else login
 
 
 def _folder() -> Path:
@@ -35,7 +55,8 @@ def _folder() -> Path:
     found = folder.lstat()
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
         raise InputError(
-            f"{folder} must be a folder that only you can open; mend it, or set {FOLDER_VARIABLE}"
+            f"{folder} must be a folder that only you can open; "
+            f"change its mode to 700, or set {FOLDER_VARIABLE}"
         )
     return folder
 
@@ -63,7 +84,7 @@ def claim(rig_folder: Path, rig_name: str) -> Iterator[Path]:
 
 
 @asynccontextmanager
-async def serve_orders(path: Path, obey: Callable[[str], dict[str, Any]]) -> AsyncIterator[None]:
+async def serve_orders(path: Path, obey: Obey) -> AsyncIterator[None]:
     """`obey` gives the status after an order, or raises InputError."""
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -86,7 +107,7 @@ async def serve_orders(path: Path, obey: Callable[[str], dict[str, Any]]) -> Asy
         path.unlink(missing_ok=True)
 
 
-def _reply(line: bytes, obey: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
+def _reply(line: bytes, obey: Obey) -> dict[str, Any]:
     try:
         request = json.loads(line)
         version, order = request["version"], request["order"]
@@ -94,22 +115,24 @@ def _reply(line: bytes, obey: Callable[[str], dict[str, Any]]) -> dict[str, Any]
         return {"error": "a request is a line of JSON with a version and an order"}
     if version != VERSION or order not in ORDERS:
         return {"error": f"this controller takes version {VERSION}: {', '.join(ORDERS)}"}
+    by = "".join(filter(str.isprintable, str(request.get("by") or "")))[:_LONGEST_NAME]
     try:
-        return {"status": obey(order)}
+        return {"status": obey(Request(order, by or "the operator"))}
     except InputError as error:
         return {"error": str(error)}
 
 
-def send_order(order: str, rig: str | None = None) -> dict[str, Any]:
+def send_order(order: str, rig: str | None = None, by: str | None = None) -> dict[str, Any]:
     """Give an order to the controller of a rig, or to the only one. Returns its status."""
     with socket.socket(socket.AF_UNIX) as line:
         line.settimeout(_TIMEOUT_S)
         line.connect(str(_find(rig)))
-        line.sendall(json.dumps({"version": VERSION, "order": order}).encode() + b"\n")
+        request = {"version": VERSION, "order": order, "by": operator(by)}
         try:
+            line.sendall(json.dumps(request).encode() + b"\n")
             with line.makefile("rb") as replies:
                 reply = json.loads(replies.readline())
-        except (TimeoutError, ValueError):
+        except (TimeoutError, ConnectionError, ValueError):
             raise InputError(f"the controller did not answer the order to {order}") from None
     if "error" in reply:
         raise InputError(reply["error"])

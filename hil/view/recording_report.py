@@ -55,11 +55,12 @@ def _verdict(modes: Sequence[Mode], forced: Sequence[ForcedOscillation]) -> Html
 
 def _extent(recording: Recording) -> Html:
     missing = np.mean([np.isnan(values).mean() for values in recording.columns.values()])
+    sites = {name.rpartition(".")[0] for name in recording.columns if not name.endswith(".probe")}
     return figures(
         {
             "Length": duration(len(recording.time_s) * recording.step_s),
             "Samples a second": f"{1 / recording.step_s:.4g}",
-            "Sites": str(len({name.rpartition(".")[0] for name in recording.columns})),
+            "Sites": str(len(sites)),
             "Values missing": f"{100 * missing:.2g} %",
         }
     )

@@ -109,12 +109,12 @@ def test_a_pmu_that_stays_dead_is_left_out_and_the_old_gains_with_it(adapt, stat
 
 def test_a_trip_outlasts_its_cause_and_a_reset_never_lets_the_old_gains_act(desk):
     controller = desk.controller
-    with pytest.raises(InputError, match="no trip to reset"):
+    with pytest.raises(InputError, match="nothing to reset"):
         controller.order("reset")
     desk.run(35, size_rad=0.8)
     controller.order("disarm")
     assert not powers(desk.run(10)).any()
-    with pytest.raises(InputError, match=r"tripped \(converter \w+ has been at its limit"):
+    with pytest.raises(InputError, match=r"locked out \(converter \w+ has been at its limit"):
         controller.order("arm")
     controller.order("reset")
     assert controller.state == State.SHADOW

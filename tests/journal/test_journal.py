@@ -293,7 +293,7 @@ def test_a_stored_journal_of_format_1_opens_whole():
         first, second = journal.run(1), journal.run(2)
         kinds = {type(news) for run in (first, second) for news in inputs_of(run)}
         assert kinds == {Received, Tick, Links, Ordered, Finding, JobFailed, UpdateEnded, Noted}
-        assert all(first.records(kind) for kind in RECORDS)
+        assert all(first.records(kind) for kind in RECORDS.keys() - {"damping"})
         assert first.setup.sites == ("G1", "G2", "G3", "G4")
         assert replace(first.setup, control=None) == replace(second.setup, control=None)
         assert "verify" in {event.kind for event in first.events()}

@@ -183,3 +183,29 @@ def test_the_reference_lists_every_key_with_its_default():
 def test_the_references_example_is_a_rig():
     example = re.search(r"```toml\n(.*?)```", REFERENCE, re.DOTALL)[1]
     assert not parse_rig(example).control.armed
+
+
+def test_powers_in_megawatts_are_divided_by_the_base():
+    text = SMALL.replace("limit_pu = 0.5", "limit_mw = 50\nrate_limit_mw_s = 400")
+    rig = parse_rig(text.replace("[grid]", "[control]\nprobe_rms_mw = 8\n[grid]\nbase_mva = 200"))
+    (converter,) = rig.setup.converters
+    assert (converter.limit_pu, converter.rate_limit_pu_s) == (0.25, 2)
+    assert (rig.control.probe_rms_pu, parse_rig(text).converters["a"].limit_pu) == (0.04, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("new", "message"),
+    [
+        ("limit_pu = 0.5\nlimit_mw = 50", "converters.a has both limit_mw and limit_pu"),
+        ('limit_mw = "50 MW"', "converters.a.limit_mw: should be a number above 0, not '50 MW'"),
+    ],
+)
+def test_a_mistake_in_megawatts_is_named_by_its_own_key(new, message):
+    with pytest.raises(InputError, match=message):
+        parse_rig(SMALL.replace("limit_pu = 0.5", new))
+
+
+@pytest.mark.parametrize("case", ["hil/plant/cases/kundur.toml", "tests/plant/data/two_area.raw"])
+def test_a_case_given_for_a_rig_is_called_one(case):
+    with pytest.raises(InputError, match="a grid case, not a rig; hil init"):
+        load_rig(Path(__file__).parents[2] / case)

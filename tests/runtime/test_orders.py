@@ -22,10 +22,10 @@ def folder():
 
 @asynccontextmanager
 async def controller(rig_folder, name):
-    def obey(order):
-        if order == "reset":
+    def obey(request):
+        if request.order == "reset":
             raise InputError("there is no trip to reset")
-        return {"rig": name, "order": order}
+        return {"rig": name, "order": request.order}
 
     with claim(rig_folder, name) as path:
         async with serve_orders(path, obey):
