@@ -14,6 +14,7 @@ from firmware_bridge.errors import SetupError
 from firmware_bridge.qemu import Target, run_target
 from firmware_bridge.server import serve
 from firmware_bridge.software import SoftwareConverter
+from hil.bench.firmware import firmware_limits
 from hil.bench.simulation import Simulation
 from hil.design.law import Gains
 from hil.errors import InputError
@@ -88,14 +89,15 @@ class Emulation:
 
     async def _serve_converter(self, name: str, stack: AsyncExitStack) -> None:
         described = self.rig.converters[name]
+        limits = firmware_limits(self.simulation, name)
         if described.profile:
             raise SetupError("only the firmware module can be emulated, not a profile's registers")
         if described.emulate == "qemu":
-            target = await stack.enter_async_context(run_target(described.url, described.limits))
+            target = await stack.enter_async_context(run_target(described.url, limits))
             self.converters[name], self.urls[name] = target, target.url
         else:
             self.converters[name], self.urls[name] = (
-                SoftwareConverter(described.limits),
+                SoftwareConverter(limits),
                 described.url,
             )
             self._serving[name] = await stack.enter_async_context(AsyncExitStack())

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from firmware_bridge.virtual import VirtualFleet
+from hil.bench.firmware import firmware_limits
 from hil.bench.simulation import Emulated, Report, Simulation
 from hil.control.core import Controller
 from hil.control.messages import Command, Event, Finding, GainUpdate, Order, Verified
@@ -91,7 +92,7 @@ class VirtualRun:
             rig.endpoints,
             len(rig.sites),
             rig.grid.frames_per_s,
-            limits=[converter.limits for converter in rig.converters.values()],
+            limits=[firmware_limits(self.simulation, name) for name in rig.converters],
             timeout_s=rig.runtime.converter_timeout_s,
         )
         self.pmu_delay_s = self.simulation.table.pmu_delay_s

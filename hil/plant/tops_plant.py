@@ -25,13 +25,13 @@ class TopsPlant:
     def __init__(self, settings: Settings | None = None, seed: int = 0) -> None:
         self.settings = settings = settings or Settings()
         _refuse_unsupported(settings)
-        self._converters = settings.converters or _DEFAULT_CONVERTERS
-        self._model = TopsModel([converter.bus for converter in self._converters])
+        self.converters = settings.converters or _DEFAULT_CONVERTERS
+        self._model = TopsModel([converter.bus for converter in self.converters])
         self.site_names = settings.pmus.machines or self._model.machine_names
         if unknown := set(self.site_names) - set(self._model.machine_names):
             raise InputError(f"the TOPS 39-bus case has no machine {unknown.pop()!r}")
         self._sites = [self._model.machine_names.index(name) for name in self.site_names]
-        self.converter_names = tuple(converter.name for converter in self._converters)
+        self.converter_names = tuple(converter.name for converter in self.converters)
         self.nominal_hz = self._model.nominal_hz
         self.frame_s = 1 / settings.pmus.rate
         self.link_delay_s = settings.link_delay_s
@@ -41,7 +41,7 @@ class TopsPlant:
         self._state = self._model.initial_state
         self._load_shares = np.zeros(self._model.load_count)
         self._faults: list[BusFault] = []
-        self._bank = _ConverterBank(self._converters)
+        self._bank = _ConverterBank(self.converters)
         self._filtered = self._solve(self._state, self._impedance(0.0))[1]
         self._swing_hz = np.zeros(len(self._sites))
         self.schedule(*settings.events)
@@ -90,7 +90,7 @@ class TopsPlant:
 
     def linearise(self) -> Linear:
         """TOPS's equations about their power flow, for scoring only."""
-        model, count = self._model, len(self._converters)
+        model, count = self._model, len(self.converters)
         size = len(model.initial_state)
 
         def respond(change: Floats) -> Floats:
@@ -109,7 +109,7 @@ class TopsPlant:
         names = [
             f"{unit}.{kind}" for unit in self.converter_names for kind in ("power", "reactive")
         ]
-        return assemble(*matrices, model.state_names + names, self.site_names, self._converters)
+        return assemble(*matrices, model.state_names + names, self.site_names, self.converters)
 
     def _heun(self, step_s: float) -> None:
         """One step of the second-order method that TOPS itself uses."""

@@ -6,7 +6,6 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from firmware_bridge.links.address import Address
-from firmware_bridge.registers import Limits
 from hil.plant.settings import Settings
 from hil.pmu import Site, parse_endpoint
 from hil.tables import Table
@@ -98,11 +97,6 @@ class Converter(Table):
         if self.profile and self.mode != "power":
             raise ValueError('a converter with a profile takes no gains; set mode = "power"')
         return self
-
-    @property
-    def limits(self) -> Limits:
-        """What the firmware of an emulated converter enforces."""
-        return Limits(self.limit_pu, self.limit_pu, self.rate_limit_pu_s)
 
 
 class PlantTable(Settings):
