@@ -112,6 +112,10 @@ def _describe(model: type[BaseModel], error: ErrorDetails) -> str:
         nearest = difflib.get_close_matches(str(location[-1]).lower(), known, n=1)
         hint = f"did you mean {nearest[0]}?" if nearest else f"known here: {', '.join(known)}"
         return f"{key} is not a known key ({hint})"
+    if kind in ("too_long", "too_short") and (size := error["ctx"].get("actual_length")):
+        limit = error["ctx"].get("max_length") or error["ctx"]["min_length"]
+        bound = "at most" if kind == "too_long" else "at least"
+        return f"{key} lists {size:,}, but must list {bound} {limit:,}"
     if kind in _IN_TOML_TERMS:
         return f"{key} {_IN_TOML_TERMS[kind]}"
     if kind == "value_error":

@@ -6,6 +6,8 @@
 /* A limited state closes on its limit with this time constant instead of hitting it. The rates
  * stay continuous, which both the integrator and the search for an equilibrium rely on. */
 #define LIMIT_APPROACH_S 0.01
+/* The lag through which a stabiliser takes the derivative of its bus's angle or voltage. */
+#define SENSING_S 0.02
 
 static double without_windup(double rate, double state, double low, double high)
 {
@@ -33,21 +35,77 @@ static double limited_lag(double input, double lag_s, double low, double high, d
 
 static double saturation(const plant_saturation *curve, double x)
 {
-    if (curve->exponential)
+    if (curve->shape == PLANT_EXPONENTIAL)
         return curve->gain * exp(curve->knee * x);
+    if (curve->shape == PLANT_POWER_LAW)
+        return curve->gain * pow(x, curve->knee);
     return x > curve->knee && x > 0 ? curve->gain * (x - curve->knee) * (x - curve->knee) / x : 0;
 }
 
-static double stabiliser_signal(const plant_stabiliser *s, const plant_machine_state *x,
-                                plant_machine_state *rate)
+/* (1 + s n1 + s^2 n2) / (1 + s d1 + s^2 d2), in a state and its own rate. */
+static double second_order(double input, double n1, double n2, double d1, double d2, double state,
+                           double slope, double *rate, double *slope_rate)
 {
+    if (d2 == 0)
+        return lead_lag(input, n1, d1, state, rate);
+    *rate = slope;
+    *slope_rate = (input - state - d1 * slope) / d2;
+    return state + n1 * slope + n2 * *slope_rate;
+}
+
+static double air_gap_power(plant_dq source, plant_dq current)
+{
+    return source.d * current.d + source.q * current.q;
+}
+
+/* The terminal voltage's lead on the rotor. Unlike its angle in the network, it never wraps. */
+static double lead_on_rotor(plant_dq voltage)
+{
+    return -atan2(voltage.d, voltage.q);
+}
+
+/* The rotor's acceleration must be in `rate` already. */
+static double stabiliser_input(const plant_machine *m, const plant_stator *stator,
+                               const plant_machine_state *x, plant_machine_state *rate)
+{
+    switch ((int)m->stabiliser.input) {
+    case PLANT_FREQUENCY: {
+        const double turning = (lead_on_rotor(stator->voltage) - x->sensed_input) / SENSING_S;
+        rate->sensed_input = turning - stator->nominal_rad_s * x->omega;
+        return turning / stator->nominal_rad_s;
+    }
+    case PLANT_POWER:
+        return air_gap_power(stator->source, stator->current);
+    case PLANT_ACCELERATING_POWER:
+        return 2 * m->h * rate->omega + m->d * x->omega;
+    case PLANT_VOLTAGE:
+        return stator->magnitude;
+    case PLANT_VOLTAGE_RATE:
+        return rate->sensed_input = (stator->magnitude - x->sensed_input) / SENSING_S;
+    default:
+        return x->omega;
+    }
+}
+
+static double stabiliser_signal(const plant_machine *m, const plant_stator *stator,
+                                const plant_machine_state *x, plant_machine_state *rate)
+{
+    const plant_stabiliser *s = &m->stabiliser;
     if (s->tw == 0)
         return 0;
-    double signal = s->k * x->omega - x->washout;
+    double signal = s->k * (stabiliser_input(m, stator, x, rate) - s->input_set) - x->washout;
     rate->washout = signal / s->tw;
+    if (s->low_pass)
+        signal = x->washout;
+    signal = second_order(signal, 0, 0, s->a1, s->a2, x->filter1, x->filter1_rate, &rate->filter1,
+                          &rate->filter1_rate);
+    signal = second_order(signal, s->a5, s->a6, s->a3, s->a4, x->filter2, x->filter2_rate,
+                          &rate->filter2, &rate->filter2_rate);
     signal = lead_lag(signal, s->t1, s->t2, x->phase1, &rate->phase1);
     signal = lead_lag(signal, s->t3, s->t4, x->phase2, &rate->phase2);
     signal = lead_lag(signal, s->t5, s->t6, x->phase3, &rate->phase3);
+    if (s->muted || stator->magnitude < s->vcl || stator->magnitude > s->vcu)
+        return 0;
     return plant_clamp(signal, s->vsmin, s->vsmax);
 }
 
@@ -105,14 +163,16 @@ static double rotating_exciter(const plant_exciter *e, double error, double volt
     return field;
 }
 
-static double field_voltage(const plant_machine *m, double voltage, double field_current,
-                            const plant_machine_state *x, plant_machine_state *rate)
+static double field_voltage(const plant_machine *m, const plant_stator *stator,
+                            double field_current, const plant_machine_state *x,
+                            plant_machine_state *rate)
 {
+    const double voltage = stator->magnitude;
     const plant_exciter *e = &m->exciter;
     if (e->kind == PLANT_NO_EXCITER)
         return m->field_set;
     const double sensed = lead_lag(voltage, 0, e->tr, x->sensed_voltage, &rate->sensed_voltage);
-    double error = m->voltage_set - sensed + stabiliser_signal(&m->stabiliser, x, rate);
+    double error = m->voltage_set - sensed + stabiliser_signal(m, stator, x, rate);
     if (e->kind == PLANT_DC)
         return rotating_exciter(e, error, voltage, x, rate);
     if (e->kind == PLANT_ST1A)
@@ -155,7 +215,8 @@ plant_dq plant_machine_source(const plant_machine *m, const plant_machine_state 
                       x->eq1 + damper_share(m, m->xd1) * (x->psi_kd - x->eq1)};
 }
 
-/* The round rotor with two windings on each axis (GENROU). Returns the field current. */
+/* The round rotor with two windings on each axis (GENROU), or the salient one with a single
+ * winding on its q axis, for which xq1 = xq and ed1 stays zero. Returns the field current. */
 static double subtransient_windings(const plant_machine *m, const plant_machine_state *x,
                                     plant_dq source, plant_dq i, plant_machine_state *rate)
 {
@@ -165,14 +226,20 @@ static double subtransient_windings(const plant_machine *m, const plant_machine_
     const double q_damper = damper_share(m, m->xq1) / (m->xq1 - m->xl) * q_gap;
     double field_current = x->eq1 + (m->xd - m->xd1) * (i.d + d_damper);
     double q_current = x->ed1 + (m->xq - m->xq1) * (q_damper - i.q);
+    double q_saturation = 0;
     if (m->saturation.gain != 0) {
         const double se = saturation(&m->saturation, hypot(source.d, source.q));
         field_current += se * source.q;
-        q_current += q_axis_saturation(m, se) * source.d;
+        q_saturation = q_axis_saturation(m, se);
+        q_current += q_saturation * source.d;
     }
     rate->psi_kd = d_gap / m->td02;
-    rate->psi_kq = q_gap / m->tq02;
-    rate->ed1 = -q_current / m->tq01;
+    if (m->salient) {
+        rate->psi_kq = (q_gap - q_saturation * x->psi_kq) / m->tq02;
+    } else {
+        rate->psi_kq = q_gap / m->tq02;
+        rate->ed1 = -q_current / m->tq01;
+    }
     return field_current;
 }
 
@@ -186,17 +253,17 @@ static double third_order_windings(const plant_machine *m, const plant_machine_s
 }
 
 void plant_machine_rates(const plant_machine *m, const plant_machine_state *x, double time_s,
-                         plant_dq source, plant_dq current, double voltage,
-                         plant_machine_state *rate)
+                         const plant_stator *stator, plant_machine_state *rate)
 {
-    const double torque = source.d * current.d + source.q * current.q;
+    const plant_dq source = stator->source, current = stator->current;
+    const double torque = air_gap_power(source, current);
     rate->omega = (turbine_power(m, time_s, x, rate) - torque - m->d * x->omega) / (2 * m->h);
     if (m->order == PLANT_CLASSICAL)
         return;
     const double field_current = m->order == PLANT_SUBTRANSIENT
                                      ? subtransient_windings(m, x, source, current, rate)
                                      : third_order_windings(m, x, current, rate);
-    rate->eq1 = (field_voltage(m, voltage, field_current, x, rate) - field_current) / m->td01;
+    rate->eq1 = (field_voltage(m, stator, field_current, x, rate) - field_current) / m->td01;
 }
 
 static void settle_exciter(plant_machine *m, double voltage, plant_machine_state *x)
@@ -223,6 +290,17 @@ static void settle_exciter(plant_machine *m, double voltage, plant_machine_state
     m->voltage_set = voltage + error;
 }
 
+static void settle_stabiliser(plant_machine *m, plant_dq voltage, plant_machine_state *x)
+{
+    plant_stabiliser *s = &m->stabiliser;
+    const double magnitude = hypot(voltage.d, voltage.q);
+    x->sensed_input = s->input == PLANT_FREQUENCY ? lead_on_rotor(voltage) : magnitude;
+    if (s->input == PLANT_POWER)
+        s->input_set = m->power_set;
+    if (s->input == PLANT_VOLTAGE)
+        s->input_set = magnitude;
+}
+
 void plant_settle(plant_machine *m, double v_re, double v_im, double i_re, double i_im,
                   plant_machine_state *x)
 {
@@ -243,7 +321,13 @@ void plant_settle(plant_machine *m, double v_re, double v_im, double i_re, doubl
     x->ed1 = e.d - (m->xq1 - m->x_source) * i.q;
     x->psi_kd = x->eq1 - (m->xd1 - m->xl) * i.d;
     x->psi_kq = x->ed1 + (m->xq1 - m->xl) * i.q;
+    if (m->salient) {
+        x->ed1 = 0;
+        x->psi_kq = (m->xq - m->xl) * i.q / (1 + q_axis_saturation(m, se));
+    }
     m->field_set = x->eq1 + (m->xd - m->xd1) * i.d + se * e.q;
-    m->power_set = x->valve = x->reheat = e.d * i.d + e.q * i.q;
+    m->power_set = x->valve = x->reheat = air_gap_power(e, i);
+    const double complex voltage = (v_re + I * v_im) * to_rotor;
+    settle_stabiliser(m, (plant_dq){creal(voltage), cimag(voltage)}, x);
     settle_exciter(m, hypot(v_re, v_im), x);
 }

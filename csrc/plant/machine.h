@@ -17,9 +17,14 @@ static inline double plant_clamp(double value, double low, double high)
 /* The voltage behind ra + j x_source. */
 plant_dq plant_machine_source(const plant_machine *m, const plant_machine_state *x);
 
-/* The rates of all but the angle and the PMU, given the stator current and terminal voltage. */
+/* What a machine meets at its terminals. */
+typedef struct {
+    plant_dq source, current, voltage;
+    double magnitude, nominal_rad_s;
+} plant_stator;
+
+/* The rates of all but the angle and the PMU. */
 void plant_machine_rates(const plant_machine *m, const plant_machine_state *x, double time_s,
-                         plant_dq source, plant_dq current, double voltage,
-                         plant_machine_state *rate);
+                         const plant_stator *stator, plant_machine_state *rate);
 
 #endif

@@ -144,8 +144,10 @@ static void machine_rates(const plant *grid, int k, double time_s, const plant_m
               m->rating_pu * (i.q * r->sine - i.d * r->cosine), rate);
     if (!m->online)
         return;
-    plant_machine_rates(m, x, time_s, r->source, i, sqrt(v_re * v_re + v_im * v_im), rate);
-    rate->delta = PLANT_TURN_RAD * grid->nominal_hz * x->omega;
+    const plant_stator stator = {r->source, i, v, sqrt(v_re * v_re + v_im * v_im),
+                                 PLANT_TURN_RAD * grid->nominal_hz};
+    plant_machine_rates(m, x, time_s, &stator, rate);
+    rate->delta = stator.nominal_rad_s * x->omega;
 }
 
 static void converter_rates(const plant *grid, const double *powers, double *rates)

@@ -11,12 +11,21 @@
 
 enum { PLANT_CLASSICAL, PLANT_THIRD_ORDER, PLANT_SUBTRANSIENT };
 enum { PLANT_NO_EXCITER, PLANT_SEXS, PLANT_ST1A, PLANT_DC };
+enum { PLANT_QUADRATIC, PLANT_EXPONENTIAL, PLANT_POWER_LAW };
+enum {
+    PLANT_SPEED,
+    PLANT_FREQUENCY,
+    PLANT_POWER,
+    PLANT_ACCELERATING_POWER,
+    PLANT_VOLTAGE,
+    PLANT_VOLTAGE_RATE
+};
 enum { PLANT_OK, PLANT_DIVERGED, PLANT_QUEUE_FULL };
 enum { PLANT_QUEUE_SIZE = 1024 };
 
-/* Se(x) = gain exp(knee x) if exponential, else gain (x - knee)^2 / x above the knee. */
+/* By its shape, Se(x) = gain (x - knee)^2 / x above the knee, gain exp(knee x) or gain x^knee. */
 typedef struct {
-    double exponential, gain, knee;
+    double shape, gain, knee;
 } plant_saturation;
 
 typedef struct {
@@ -28,6 +37,9 @@ typedef struct {
 
 typedef struct {
     double k, tw, t1, t2, t3, t4, t5, t6, vsmin, vsmax; /* tw = 0: none */
+    double input, low_pass, vcl, vcu, muted;
+    double a1, a2, a3, a4, a5, a6; /* a5 and a6 must be proper over a3 and a4 alone */
+    double input_set;              /* found by plant_settle */
 } plant_stabiliser;
 
 typedef struct {
@@ -35,7 +47,7 @@ typedef struct {
 } plant_governor;
 
 typedef struct {
-    double order, online, rating_pu, h, d;
+    double order, salient, online, rating_pu, h, d;
     double ra, x_source, xl, xd, xd1, xq, xq1, td01, td02, tq01, tq02;
     plant_saturation saturation;
     plant_exciter exciter;
@@ -49,7 +61,8 @@ typedef struct {
     double delta, omega, eq1, ed1, psi_kd, psi_kq;
     double sensed_voltage, lead_lag, lead_lag1, pid_integral, pid_derivative, regulator;
     double field_voltage, rate_feedback;
-    double washout, phase1, phase2, phase3;
+    double sensed_input, washout, filter1, filter1_rate, filter2, filter2_rate;
+    double phase1, phase2, phase3;
     double valve, reheat;
     double pmu_v_re, pmu_v_im, pmu_i_re, pmu_i_im, pmu_rad_s;
 } plant_machine_state;

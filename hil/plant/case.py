@@ -130,11 +130,28 @@ class Dc4b(_Rotating):
 Exciter = Annotated[Sexs | St1a | Dc1a | Dc4b, Field(discriminator="model")]
 
 
+StabiliserInput = Literal[
+    "speed", "frequency", "power", "accelerating_power", "voltage", "voltage_rate"
+]
+
+
 class Stabiliser(Table):
-    """On speed: k · s tw / (1 + s tw), then the lead-lags t1/t2, t3/t4 and t5/t6."""
+    """k · s tw / (1 + s tw), a filter, then the lead-lags t1/t2, t3/t4 and t5/t6.
+
+    The filter is (1 + a5 s + a6 s²) / ((1 + a1 s + a2 s²) (1 + a3 s + a4 s²)).
+    """
 
     k: float
     tw: Positive
+    input: StabiliserInput = "speed"
+    low_pass: bool = False
+    """k / (1 + s tw) in place of the washout."""
+    a1: NonNegative = 0.0
+    a2: NonNegative = 0.0
+    a3: NonNegative = 0.0
+    a4: NonNegative = 0.0
+    a5: float = 0.0
+    a6: float = 0.0
     t1: NonNegative = 0.0
     t2: NonNegative = 0.0
     t3: NonNegative = 0.0
@@ -143,6 +160,20 @@ class Stabiliser(Table):
     t6: NonNegative = 0.0
     vsmin: float = -UNLIMITED
     vsmax: float = UNLIMITED
+    vcl: float = 0.0
+    vcu: float = UNLIMITED
+    """It gives nothing while the terminal voltage is outside these."""
+
+    @model_validator(mode="after")
+    def _filter_is_proper(self) -> Self:
+        if order(self.a5, self.a6) > order(self.a1, self.a2) + order(self.a3, self.a4):
+            raise ValueError("its filter has more zeros (a5, a6) than poles (a1 to a4)")
+        return self
+
+
+def order(first: float, second: float) -> int:
+    """Of the polynomial 1 + first s + second s²."""
+    return 2 if second else int(first != 0)
 
 
 class Governor(Table):
@@ -187,6 +218,9 @@ class Machine(Table):
     td02: Positive | None = None
     tq01: Positive | None = None
     tq02: Positive | None = None
+    salient: bool = False
+    """A single winding on the q axis, so that xq1 and tq01 are not used."""
+    saturation: Literal["quadratic", "exponential"] = "quadratic"
     s10: NonNegative = 0.0
     s12: NonNegative = 0.0
     exciter: Exciter | None = None
@@ -195,16 +229,22 @@ class Machine(Table):
 
     @model_validator(mode="after")
     def _suits_its_model(self) -> Self:
-        if missing := [key for key in _NEEDS[self.model] if getattr(self, key) is None]:
+        needs = [k for k in _NEEDS[self.model] if not (self.salient and k in ("xq1", "tq01"))]
+        if missing := [key for key in needs if getattr(self, key) is None]:
             raise ValueError(f"{self.model} machine {self.name} needs {', '.join(missing)}")
         if self.model != "classical" and self.xl >= min(self.xd1, self.xq1 or self.xd1):
             raise ValueError(f"machine {self.name}: xl must be less than xd1 and xq1")
         return self
 
+    @property
+    def is_stabilised(self) -> bool:
+        """A stabiliser acts only through an exciter and a field winding."""
+        return bool(self.stabiliser and self.exciter) and self.model != "classical"
+
     def reduced_to(self, model: MachineModel) -> "Machine":
         """This machine with a simpler model, or itself if it is that simple already."""
-        order = list(_NEEDS).index
-        if order(model) >= order(self.model):
+        rank = list(_NEEDS).index
+        if rank(model) >= rank(self.model):
             return self
         damping = self.d if self.d_reduced is None else self.d_reduced
         return self.model_copy(update={"model": model, "d": damping})

@@ -64,14 +64,6 @@ class Dynamics:
         parts = (voltage.real, voltage.imag, current.real, current.imag)
         lib.plant_settle(self.c.machines + machine, *parts, state)
 
-    def rest_stabiliser(self, machine: int) -> None:
-        """So that it starts from no output, whatever the machine's speed is."""
-        state = self.by_machine(self.state)[machine]
-        washout, last = MACHINE_STATES.index("washout"), MACHINE_STATES.index("phase3")
-        state[washout : last + 1] = 0
-        speed = state[MACHINE_STATES.index("omega")]
-        state[washout] = self.c.machines[machine].stabiliser.k * speed
-
     def rates(self, state: Floats) -> Floats:
         rates = np.empty(len(state))
         lib.plant_rates(self.c, self.c.time_s, doubles(state), doubles(rates))

@@ -51,12 +51,8 @@ class Grid:
         self.sites = [self.record_names.index(name) for name in self.site_names]
         counts = (len(self.record_names), len(case.loads), len(self.converters))
         self.dynamics = Dynamics(*counts, self.sites)
-        self._stabilisers = {
-            row: stabiliser
-            for row, machine in enumerate(map(settings.applied_to, case.machines))
-            if (stabiliser := machine.stabiliser) and machine.exciter
-            if machine.model != "classical"
-        }
+        machines = map(settings.applied_to, case.machines)
+        self._stabilisers = [row for row, each in enumerate(machines) if each.is_stabilised]
         self._stabiliser_outages = Counter[int]()
         self._configure(settings)
         self._settle(*power_flow(self.network, self.converters))
@@ -202,9 +198,7 @@ class Grid:
             raise InputError(f"case {self.case.name} has no working stabiliser {where}")
         for row in rows:
             self._stabiliser_outages[row] += more_outages
-            is_out = self._stabiliser_outages[row] > 0
-            self.dynamics.c.machines[row].stabiliser.tw = 0 if is_out else self._stabilisers[row].tw
-            self.dynamics.rest_stabiliser(row)
+            self.dynamics.c.machines[row].stabiliser.muted = self._stabiliser_outages[row] > 0
 
     def _trip(self, name: str) -> None:
         c, row = self.dynamics.c, self._machine(name)

@@ -151,7 +151,7 @@ def test_models_that_we_lack_are_named_and_skipped_only_on_request(imported):
         (RAW, edited(DYR, ("6.0 3.0 /", "6.0 /")), "line 11: GENCLS takes 2 numbers, but has 1"),
         (RAW, edited(DYR, ("6.0 3.0 /", "6.0 3.0")), "line 11: the record does not end"),
         (RAW, DYR + "3 'SEXS' 1 0.2 10 100 0.1 -5 5 /", "line 12: a second exciter"),
-        (RAW, edited(DYR, ("1  1 0 0.0", "1  3 0 0.0")), "IEEEST with a filter or an input"),
+        (RAW, edited(DYR, ("1  1 0 0.0", "1  7 0 0.0")), "IEEEST with input code 7"),
         (RAW, edited(DYR, ("0.04 0.3", "0.0 0.3")), "G3 governor r: Input should be greater"),
     ],
     ids=lambda value: value if len(value) < 60 else "",

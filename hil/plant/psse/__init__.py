@@ -12,6 +12,7 @@ from hil.plant.psse.raw import Generator, PowerFlow
 
 # PSS/E takes a classical machine with no inertia for an infinite bus.
 _INFINITE_INERTIA_S = 1e6
+_NAMED = 4
 _REACTANCES = ("xl", "xd", "xq", "xd1", "xq1", "x2")
 
 
@@ -27,6 +28,14 @@ def import_case(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown
                 place = [table["machines"][row]["name"], *keys]
             case location:
                 place = list(location)
+        if first["type"] == "too_long":
+            what = first["loc"][0]
+            raise InputError(
+                f"{raw} has {len(table[str(what)]):,} {what}, and the emulator takes at most "
+                f"{first['ctx']['max_length']:,}. Reduce the grid, or export a linear case"
+            ) from None
+        if first["type"] == "too_short" and len(table["machines"]) < 2:
+            raise InputError(f"{raw} with {dyr.name} has fewer than two machines") from None
         parts = [f"{raw} with {dyr.name}", " ".join(map(str, place)), first["msg"]]
         raise InputError(": ".join(filter(None, parts)).replace("Value error, ", "")) from None
 
@@ -40,7 +49,8 @@ def _case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown
         if not skip_unknown:
             raise InputError(
                 f"{dyr} has models that the emulator lacks: {counted}. It has "
-                f"{', '.join(MODELS)}. Set skip_unknown to run without the others"
+                f"{', '.join(MODELS)}. Set skip_unknown to run without the others, or export "
+                "a linear case from your own simulator"
             )
         notes.append(f"left out these models: {counted}")
 
@@ -59,6 +69,14 @@ def _case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown
                 f"{dyr} has no machine model for unit {generator.unit!r} at bus {generator.bus}. "
                 "Set skip_unknown to make it a fixed admittance"
             )
+    if idle := [
+        each["name"] for each in machines if "stabiliser" in each and "exciter" not in each
+    ]:
+        more = f" and {len(idle) - _NAMED} more" if len(idle) > _NAMED else ""
+        notes.append(
+            f"the stabilisers of {', '.join(idle[:_NAMED])}{more} do nothing, "
+            "as those machines have no exciter"
+        )
     if len(flow.swing_buses) != 1:
         raise InputError(f"{raw} has {len(flow.swing_buses)} swing buses; the emulator needs one")
     return {

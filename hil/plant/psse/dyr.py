@@ -1,10 +1,10 @@
 """Reads the models of a PSS/E dyr file into the tables of a case's machines."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from hil.errors import InputError
-from hil.plant.case import UNLIMITED
+from hil.plant.case import UNLIMITED, StabiliserInput
 from hil.plant.psse.records import Record, split_fields
 
 Values = dict[str, Any]
@@ -15,8 +15,8 @@ class Model(NamedTuple):
 
     part: str
     fields: str
-    convert: Callable[[Values], Values | None]
-    """Gives our table, or None for a form of the model that we lack."""
+    convert: Callable[[Values], Values | str]
+    """Gives our table, or describes a form of the model that we lack."""
 
 
 def _salient_pole(values: Values) -> Values:
@@ -47,21 +47,34 @@ def _stab1(values: Values) -> Values:
     return values | leads | {"vsmin": -values["vsmax"]}
 
 
-def _ieeest(values: Values) -> Values | None:
-    filtered = any(values[f"_a{index}"] for index in range(1, 7))
-    if values["_input"] != 1 or filtered or not values["tw"]:
-        return None
-    return values | {"k": values["_ks"] * values["_t5"] / values["tw"]}
+def _ieeest(values: Values) -> Values | str:
+    inputs = get_args(StabiliserInput)  # in the order of PSS/E's codes
+    if values["_input"] not in range(1, len(inputs) + 1):
+        return f"with input code {values['_input']:g}"
+    signal = inputs[int(values["_input"]) - 1]
+    if signal in ("frequency", "voltage", "voltage_rate") and values["_is_remote"]:
+        return "with a remote input"
+    if not values["tw"]:
+        return "with T6 = 0"
+    # T5 = 0 stands for a numerator of 1, and a cut-off of 0 for none.
+    gain = values["_ks"] * (values["_t5"] / values["tw"] or 1)
+    rest = {"input": signal, "low_pass": not values["_t5"], "vcu": values["vcu"] or UNLIMITED}
+    return values | {"k": gain} | rest
 
 
 _DC = "tr ka ta tb tc vrmax vrmin ke te kf tf _switch e1 se1 e2 se2"
 _DC4B = "_oel _uel tr kp ki kd td vrmax vrmin ka ta ke te kf tf _vemin e1 se1 e2 se2"
 _ST1A = "_uel _vos tr vimax vimin tc tb tc1 tb1 ka ta vamax vamin vrmax vrmin kc kf tf klr ilr"
-_IEEEST = "_input _bus _a1 _a2 _a3 _a4 _a5 _a6 t1 t2 t3 t4 _t5 tw _ks vsmax vsmin _vcu _vcl"
+_IEEEST = "_input _bus a1 a2 a3 a4 a5 a6 t1 t2 t3 t4 _t5 tw _ks vsmax vsmin vcu vcl"
+_ROUND = "td01 td02 tq01 tq02 h d xd xq xd1 xq1 x2 xl s10 s12"
+_SALIENT = "td01 td02 tq02 h d xd xq xd1 x2 xl s10 s12"
+_EXPONENTIAL = {"saturation": "exponential"}
 MODELS = {
     "GENCLS": Model("machine", "h d", lambda values: values | {"model": "classical"}),
-    "GENROU": Model("machine", "td01 td02 tq01 tq02 h d xd xq xd1 xq1 x2 xl s10 s12", dict),
-    "GENSAL": Model("machine", "td01 td02 tq02 h d xd xq xd1 x2 xl s10 s12", _salient_pole),
+    "GENROU": Model("machine", _ROUND, dict),
+    "GENROE": Model("machine", _ROUND, lambda values: values | _EXPONENTIAL),
+    "GENSAL": Model("machine", _SALIENT, _salient_pole),
+    "GENSAE": Model("machine", _SALIENT, lambda values: values | _EXPONENTIAL | {"salient": True}),
     "SEXS": Model("exciter", "_ratio tb k te emin emax", _sexs),
     "ESST1A": Model("exciter", _ST1A, _static),
     "EXST1": Model("exciter", "tr vimax vimin tc tb ka ta vrmax vrmin kc kf tf", _static),
@@ -87,8 +100,8 @@ def read_models(text: str, name: str) -> tuple[dict[tuple[int, str], Values], li
         if kind not in MODELS:
             # A user-written model has its own name after the unit.
             lacking.append(record.text(3 if kind.startswith("USR") else 1)[:20])
-        elif (table := _table(record, kind)) is None:
-            lacking.append(f"{kind} with a filter or an input other than speed")
+        elif isinstance(table := _table(record, kind), str):
+            lacking.append(f"{kind} {table}")
         else:
             parts = units.setdefault((record.bus(0), record.text(2).upper()), {})
             if MODELS[kind].part in parts:
@@ -97,12 +110,16 @@ def read_models(text: str, name: str) -> tuple[dict[tuple[int, str], Values], li
     return units, lacking
 
 
-def _table(record: Record, kind: str) -> Values | None:
+def _table(record: Record, kind: str) -> Values | str:
     keys, given = MODELS[kind].fields.split(), len(record.fields) - 3
     if given != len(keys):
         raise record.error(f"{kind} takes {len(keys)} numbers, but has {max(given, 0)}")
-    table = MODELS[kind].convert({key: record.number(3 + at) for at, key in enumerate(keys)})
-    return table and {key: value for key, value in table.items() if not key.startswith("_")}
+    values: Values = {key: record.number(3 + at) for at, key in enumerate(keys)}
+    values["_is_remote"] = values.get("_bus", 0) not in (0, record.bus(0))
+    table = MODELS[kind].convert(values)
+    if isinstance(table, str):
+        return table
+    return {key: value for key, value in table.items() if not key.startswith("_")}
 
 
 def _records(text: str, name: str) -> Iterator[Record]:
