@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from firmware_bridge.channel import Channel
 from firmware_bridge.drivers.base import Driver
 from firmware_bridge.drivers.profiled import ProfileDriver
+from firmware_bridge.drivers.reactive import reactive_profile
 from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.health import Watch
 from firmware_bridge.links.address import link_to
 from firmware_bridge.links.framed import FramedLink
 from firmware_bridge.modbus import Dialogue
+from firmware_bridge.packets.sender import PacketChannel, packet_channels
 from firmware_bridge.plan import (
     BaseFleet,
     Endpoint,
@@ -50,9 +52,13 @@ class Fleet(BaseFleet):
     ) -> None:
         self.timeout_s = stale_timeout_s(rate_hz, timeout_s)
         self._endpoints = endpoints
-        self._channels: list[Channel] = []
+        self._channels: list[Channel | PacketChannel] = []
         owners: dict[str, str] = {}
+        packets = packet_channels(endpoints, rate_hz, self.timeout_s, base_mva)
         for endpoint in endpoints:
+            if endpoint.name in packets:
+                self._channels.append(packets[endpoint.name])
+                continue
             with naming(endpoint):
                 driver = self._driver(endpoint, sites, base_mva)
                 link = link_to(endpoint.url, endpoint.folder)
@@ -72,6 +78,7 @@ class Fleet(BaseFleet):
         if endpoint.mode != "power":
             raise SetupError("a converter with a profile takes no gains; set its mode to 'power'")
         profile = load_profile(endpoint.profile, endpoint.folder)
+        profile = reactive_profile(profile) if endpoint.reactive_only else profile
         return ProfileDriver(profile, base_mva, self.timeout_s)
 
     async def __aenter__(self) -> Self:

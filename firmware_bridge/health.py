@@ -39,7 +39,7 @@ class Watch:
         if self._waiting_since_s is None:
             self._waiting_since_s = now_s
 
-    def acknowledged(self, now_s: float, round_trip_s: float) -> None:
+    def acknowledged(self, now_s: float, round_trip_s: float | None) -> None:
         self._acknowledged_s = now_s
         self._round_trip_s = round_trip_s
         self._waiting_since_s = self.error = None

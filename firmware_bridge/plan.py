@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from firmware_bridge._native import lib
 from firmware_bridge.drivers.base import Frame
 from firmware_bridge.drivers.module import GainsDriver, PowerDriver
+from firmware_bridge.drivers.reactive import ReactiveDriver
 from firmware_bridge.errors import SetupError
 from firmware_bridge.health import Health, Watch
 from firmware_bridge.modbus import Dialogue
@@ -39,6 +40,7 @@ class Endpoint:
     mode: Literal["gains", "power"] = "gains"
     profile: str | None = None  # a file, or a shipped profile's name; for power mode
     folder: Path = Path()  # where relative paths in `url` and `profile` start
+    reactive_only: bool = False  # in power mode: its "power" is reactive
 
 
 class Outcome(NamedTuple):
@@ -74,6 +76,8 @@ def stale_timeout_s(rate_hz: float, chosen_s: float | None) -> float:
 def module_driver(endpoint: Endpoint, sites: int, timeout_s: float) -> GainsDriver | PowerDriver:
     if endpoint.mode not in ("gains", "power"):
         raise SetupError(f"the mode must be 'gains' or 'power', not {endpoint.mode!r}")
+    if endpoint.reactive_only:
+        return ReactiveDriver(timeout_s)
     return GainsDriver(timeout_s, sites) if endpoint.mode == "gains" else PowerDriver(timeout_s)
 
 

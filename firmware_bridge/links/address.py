@@ -4,6 +4,7 @@ modbus-tcp://HOST:502?unit=1
 modbus-tls://HOST:802?ca=FILE&cert=FILE&key=FILE
 modbus-rtu:///dev/ttyUSB0?baud=115200
 framed://socket://HOST:PORT?baud=115200
+udp://HOST:PORT?format=gtnet&slot=0, or tcp://; see `packets`
 """
 
 import math
@@ -26,11 +27,17 @@ Number = TypeVar("Number", int, float)
 
 _NETWORK = ("unit", "timeout", "window", "check_id")
 _SERIAL = ("baud", "parity", "stop_bits", "timeout")
+_PACKETS = (
+    *("format", "slot", "reactive_slot", "slots", "unit", "scale", "counter_slot", "answer"),
+    *("type", "order", "header", "device"),
+)
 _OPTIONS = {
     "modbus-tcp": _NETWORK,
     "modbus-tls": (*_NETWORK, "ca", "cert", "key"),
     "modbus-rtu": (*_SERIAL, "unit"),
     "framed": _SERIAL,
+    "udp": (*_PACKETS, "local_port"),
+    "tcp": _PACKETS,
 }
 
 
@@ -70,6 +77,9 @@ class Address:
     @property
     def is_serial(self) -> bool:
         return self.scheme in ("modbus-rtu", "framed")
+
+    def text(self, key: str) -> str | None:
+        return self._options.get(key)
 
     def number(self, key: str, default: Number, least: Number, most: Number) -> Number:
         text = self._options.get(key, default)

@@ -12,6 +12,7 @@ from firmware_bridge.fleet import Fleet
 from firmware_bridge.plan import Endpoint
 from hil.arrays import Floats
 from hil.commissioning import pulses
+from hil.commissioning.check_packets import without_answer
 from hil.commissioning.check_streams import Check, Listener
 from hil.loop import converters
 from hil.pmu import Sample
@@ -92,8 +93,10 @@ async def _link(rig: Rig, endpoint: Endpoint, fleet: Fleet) -> list[Check]:
         (health,) = fleet.health()
         trips_s += [health.round_trip_s] if health.reachable and health.round_trip_s else []
     if fault := converters.link_of(health, 0.0).fault:
-        mend = f"check that it is on, and converters.{endpoint.name}.url with its ?unit="
+        mend = f"check that it is on, and converters.{endpoint.name}.url with its options"
         return [Check(subject, "reachable", f"{endpoint.url}: it {fault}", mend)]
+    if one_way := without_answer(endpoint):
+        return one_way
     detail = f"{endpoint.url}, round trip {np.median(trips_s) * 1e3:.1f} ms"
     checks = [Check(subject, "reachable", detail)]
     if weakness := converters.weaker_than_described(rig, health):

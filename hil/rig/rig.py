@@ -10,6 +10,7 @@ import numpy as np
 import tomli_w
 from pydantic import Field, model_validator
 
+from firmware_bridge.packets.address import shared_packets, with_sizes
 from firmware_bridge.plan import Endpoint
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
 from hil.errors import InputError
@@ -81,6 +82,23 @@ class Rig(Table):
             raise ValueError(f"sources.{idle[0]} has no sites and is no site's backup")
         return self
 
+    @model_validator(mode="after")
+    def _converters_can_do_what_is_asked(self) -> Self:
+        packets = shared_packets(self._urls, self.grid.base_mva).values()
+        without_q = [name for each in packets for name, at in each.items() if at.reactive is None]
+        if self.control.reactive:
+            if only := [name for name, each in self.converters.items() if each.reactive_only]:
+                raise ValueError(
+                    f"converters.{only[0]} is reactive_only; leave out control.reactive"
+                )
+            if without_q:
+                raise ValueError(f"control.reactive needs a reactive_slot in {without_q[0]}'s url")
+        return self
+
+    @property
+    def _urls(self) -> dict[str, str]:
+        return {name: converter.url for name, converter in self.converters.items()}
+
     @property
     def name(self) -> str:
         return self._origin.name
@@ -119,9 +137,10 @@ class Rig(Table):
 
     @property
     def endpoints(self) -> list[Endpoint]:
+        urls = with_sizes(self._urls, self.grid.base_mva)
         return [
-            Endpoint(name, converter.url, converter.mode, converter.profile, self.folder)
-            for name, converter in self.converters.items()
+            Endpoint(name, urls[name], each.mode, each.profile, self.folder, each.reactive_only)
+            for name, each in self.converters.items()
         ]
 
     @property

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from firmware_bridge.links.address import Address
+from firmware_bridge.packets.address import POWER_ONLY, is_packets, parse_packets
 from hil.plant.settings import Settings
 from hil.pmu import Site, parse_endpoint
 from hil.tables import Table
@@ -84,13 +85,31 @@ class Converter(Table):
     profile: str | None = None
     limit_pu: float = Field(gt=0, le=1000)
     rate_limit_pu_s: float = Field(default=20.0, ge=1e-3, le=1e6)
-    emulate: Literal["software", "qemu"] = "software"
+    reactive_only: bool = False
+    emulate: Literal["software", "qemu", "external"] = "software"
+    output: str | None = None
+    output_profile: str | None = None
+    feed: str | None = None
 
-    @field_validator("url")
+    @field_validator("url", "output", "feed")
     @classmethod
     def _is_an_address(cls, url: str) -> str:
         Address(url, Path())
+        if is_packets(url):
+            parse_packets(url)
         return url
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if is_packets(self.url) and (self.mode != "power" or self.profile):
+            raise ValueError(POWER_ONLY)
+        if self.reactive_only and self.mode != "power":
+            raise ValueError('reactive_only needs mode = "power"')
+        if self.emulate != "external" and (self.output or self.output_profile):
+            raise ValueError('output is read only with emulate = "external"')
+        if self.feed and not is_packets(self.feed):
+            raise ValueError("feed must be a udp:// or tcp:// address of packets")
+        return self
 
     @model_validator(mode="after")
     def _profile_needs_power_mode(self) -> Self:
