@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 BAND_HZ = (0.1, 2.5)
@@ -53,6 +53,11 @@ class ForcedOscillation:
     """The column that shows it most, which need not be the one nearest to its source."""
     amplitude: float
     """Peak amplitude in that column's unit."""
+    start_s: float | None = field(default=None, compare=False)
+    end_s: float | None = field(default=None, compare=False)
+    """When it is seen, from the start of the data. None only in what release 1 stored."""
+    harmonics_hz: list[float] = field(default_factory=list, compare=False)
+    """The other forced oscillations that are whole multiples of this one."""
 
     def as_json(self) -> dict[str, Any]:
         return asdict(self)
