@@ -32,9 +32,15 @@ def serve(
     The caller ticks the converter, in the same thread.
     """
     address = Address(url, folder)
+    session = _uart(converter, address) if address.is_serial else _modbus_tcp(converter)
+    return serve_session(session, url, folder)
+
+
+def serve_session(session: Session, url: str, folder: Path) -> AbstractAsyncContextManager[str]:
+    address = Address(url, folder)
     if not address.is_serial:
-        return _listen(url, address, *address.network_place(), _modbus_tcp(converter))
-    place, session = address.serial_place(), _uart(converter, address)
+        return _listen(url, address, *address.network_place(), session)
+    place = address.serial_place()
     if isinstance(place, Device):
         return _attach(url, place, session)
     return _listen(url, address, place.host, place.port, session)

@@ -83,6 +83,10 @@ def parse_tables(
         raise InputError(
             f"{origin} has format version {version}; this release reads up to {newest_version}"
         )
+    return validated(model, tables, origin, context)
+
+
+def validated(model: type[Model], tables: object, origin: str, context: object = None) -> Model:
     try:
         return model.model_validate(tables, context=context)
     except ValidationError as error:

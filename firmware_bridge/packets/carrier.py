@@ -32,6 +32,8 @@ class Carrier(asyncio.Protocol, asyncio.DatagramProtocol):
         self._on_error = on_error
         self._transport: Any = None
         self._buffer = b""
+        self.peer: Any = None
+        """For an unconnected UDP socket: where to send, and the one host to hear."""
 
     @property
     def is_open(self) -> bool:
@@ -42,7 +44,7 @@ class Carrier(asyncio.Protocol, asyncio.DatagramProtocol):
         if self._transport is None or self._transport.get_write_buffer_size():
             return False
         if self._wire.scheme == "udp":
-            self._transport.sendto(packet, to)
+            self._transport.sendto(packet, to or self.peer)
         else:
             self._transport.write(packet)
         return True
@@ -55,8 +57,9 @@ class Carrier(asyncio.Protocol, asyncio.DatagramProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
-    def datagram_received(self, data: bytes, addr: object) -> None:
-        self._on_packet(data, lambda answer: self.send(answer, addr))
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        if self.peer is None or addr[0] == self.peer[0]:
+            self._on_packet(data, lambda answer: self.send(answer, addr))
 
     def data_received(self, data: bytes) -> None:
         data, size = self._buffer + data, self._wire.layout.size

@@ -91,6 +91,7 @@ class PacketListener:
             values = layout.unpack(packet)
         except LinkError as error:
             self.error = str(error)
+            self.on_packet()
             return
         self.error = None
         answer = [0.0] * layout.slots

@@ -8,6 +8,7 @@ import struct
 import time
 from collections.abc import Sequence
 from time import monotonic
+from typing import Any
 
 from firmware_bridge.drivers.base import Driver, Frame, Report
 from firmware_bridge.errors import LinkError, SetupError
@@ -187,7 +188,7 @@ class PacketSender:
         try:
             async with asyncio.timeout(_CONNECT_S):
                 if wire.scheme == "udp":
-                    sock = await self._udp_socket(first)
+                    sock, carrier.peer = await self._udp_socket(first)
                     await loop.create_datagram_endpoint(lambda: carrier, sock=sock)
                 else:
                     await loop.create_connection(lambda: carrier, wire.place.host, wire.place.port)
@@ -196,24 +197,30 @@ class PacketSender:
         else:
             self._carrier = carrier
 
-    async def _udp_socket(self, first: bool) -> socket.socket:
-        """Connected, so that it hears that one peer alone, and is told if nothing listens there."""
+    async def _udp_socket(self, first: bool) -> tuple[socket.socket, Any]:
+        """A connected socket is told if nothing listens. But a model that answers to a fixed port
+        may do so from any of its own, so then the socket stays unconnected, and names its peer.
+        """
         place, port = self._wire.place, self._wire.local_port
         found = await asyncio.get_running_loop().getaddrinfo(
             place.host, place.port, type=socket.SOCK_DGRAM
         )
         family, kind, *_, peer = found[0]
+        with socket.socket(family, kind) as route:
+            route.connect(peer)
+            interface = route.getsockname()[0]
         with contextlib.ExitStack() as on_failure:
             sock = on_failure.enter_context(socket.socket(family, kind))
             try:
-                sock.bind(("", port))
+                sock.bind((interface, port))
             except OSError as error:
                 if first:
                     raise SetupError(f"cannot take local_port {port}: {cause(error)}") from None
                 raise
-            sock.connect(peer)
+            if not (is_open_to_host := port and self._wire.answer):
+                sock.connect(peer)
             on_failure.pop_all()
-        return sock
+        return sock, peer if is_open_to_host else None
 
 
 class PacketChannel:

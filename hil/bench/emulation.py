@@ -2,23 +2,24 @@
 
 import asyncio
 import copy
+import heapq
 import math
 import time
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from firmware_bridge.errors import SetupError
-from firmware_bridge.qemu import Target, run_target
-from firmware_bridge.server import serve
-from firmware_bridge.software import SoftwareConverter
-from hil.bench.firmware import firmware_limits
+from hil.bench.acting import LawWatch
+from hil.bench.devices import Devices
+from hil.bench.disturbing import in_words, taking_events
+from hil.bench.feed import Feeds
 from hil.bench.simulation import Simulation
 from hil.design.law import Gains
-from hil.errors import InputError
-from hil.plant import Modes
+from hil.plant import Event, Modes
+from hil.plant.settings import parse_event
 from hil.pmu import PmuServer
 from hil.rig.rig import Rig
 from hil.runtime.scheduling import favoured
@@ -27,18 +28,36 @@ from hil.runtime.stopping import Stop, background
 _TICK_S = 0.004
 """How often the converters' outputs are read, as their own control loops would."""
 _SCORE_EVERY_S = 10.0
+_FIRST_WORD_S = 1.0
+"""How long an external converter has to be heard for the first time."""
+
+
+class Path(NamedTuple):
+    """How an external converter's power reaches the grid."""
+
+    silent: bool
+    path_delay_s: float | None
+    """From the device to the emulator."""
+    loop_delay_s: float | None
+    """From a frame's instant to the grid, by its output against the controller's commands."""
+    share: float | None
+    """Its output over its commands."""
 
 
 @dataclass(frozen=True)
 class Truth:
-    """What only the plant knows. The delay is the rig's; the host's own adds a few ms."""
+    """What only the plant knows."""
 
     time_s: float
     open_modes: Modes
     closed_modes: Modes | None
-    """Under the gains that the converters hold. None if those cannot be seen from here."""
+    """Under the gains held, at the longest delay that was measured, or else the rig's. None if the
+    gains cannot be seen from here."""
+    acts: bool
+    """Whether any converter puts out power."""
     power_pu: dict[str, float]
     peak_pu: dict[str, float]
+    paths: dict[str, Path]
     late_frames: int
     """Those that left more than a frame period late: the machine is too slow or too busy."""
 
@@ -46,18 +65,27 @@ class Truth:
 class Emulation:
     def __init__(self, rig: Rig, seed: int = 0) -> None:
         self.rig = rig
-        self.simulation = Simulation(rig, seed)
+        self.simulation = simulation = Simulation(rig, seed, feeds=True)
         self.stop = Stop()
         self.servers: dict[str, PmuServer] = {}
-        self.converters: dict[str, SoftwareConverter | Target] = {}
-        self.urls: dict[str, str] = {}
-        """Of each converter, with the port that was chosen for port 0."""
-        self._linear = self.simulation.plant.linearise()
-        self._grid_changes = self.simulation.grid_changes
-        self._serving: dict[str, AsyncExitStack] = {}
+        self.devices = Devices(simulation)
+        self.feeds = Feeds(simulation)
+        self.on_news: Callable[[float, str], None] = lambda time_s, text: None
+        """Is told of events, and of external converters that come and go."""
+        self.events: list[Event] = []
+        self._step_s = rig.setup.step_s
+        self._delay_s = simulation.table.pmu_delay_s + simulation.table.link_delay_s
+        self._laws = LawWatch(rig, self._delay_s)
+        self._linear, self._grid_changes = simulation.plant.linearise(), simulation.grid_changes
         self._outputs = [(0.0, 0.0)] * len(rig.converters)
+        self._commanded_anew = True
         self._peak_pu = np.zeros(len(rig.converters))
         self._late_frames = 0
+        self._news: list[tuple[float, str]] = []
+        self._silent: dict[str, bool] = {}
+        self._changed = asyncio.Event()
+        for event in simulation.table.events:
+            self._expect(event)
 
     async def run(
         self,
@@ -65,21 +93,20 @@ class Emulation:
         on_ready: Callable[[], None] | None = None,
         on_truth: Callable[[Truth], None] | None = None,
     ) -> Truth:
+        rig = self.rig
         async with AsyncExitStack() as stack:
             stack.enter_context(self.stop.on_signals())
             for name, stream in self.simulation.streams.items():
-                server = PmuServer(self.rig.sources[name].url, stream.encoder)
+                server = PmuServer(rig.sources[name].url, stream.encoder)
                 self.servers[name] = await stack.enter_async_context(server)
-            for name in self.rig.converters:
-                try:
-                    await self._serve_converter(name, stack)
-                except SetupError as error:
-                    raise InputError(f"converter {name}: {error}") from None
-            # The rig's priority and CPU are the controller's, so the plant asks for neither.
-            stack.enter_context(favoured())
             async with background() as running:
+                await self.devices.open(stack, running)
+                await self.feeds.open(stack)
+                await stack.enter_async_context(taking_events(rig.folder, rig.name, self._order))
+                # The rig's priority and CPU are the controller's, so the plant asks for neither.
+                stack.enter_context(favoured())
                 running.start(self._keep_time())
-                running.start(self._follow_outages())
+                running.start(self._laws.follow())
                 if on_truth:
                     running.start(self._tell(on_truth))
                 if on_ready:
@@ -87,38 +114,22 @@ class Emulation:
                 await self.stop.wait(duration_s)
             return await self.truth()
 
-    async def _serve_converter(self, name: str, stack: AsyncExitStack) -> None:
-        described = self.rig.converters[name]
-        limits = firmware_limits(self.simulation, name)
-        if described.profile:
-            raise SetupError("only the firmware module can be emulated, not a profile's registers")
-        if described.emulate == "qemu":
-            target = await stack.enter_async_context(run_target(described.url, limits))
-            self.converters[name], self.urls[name] = target, target.url
-        else:
-            self.converters[name], self.urls[name] = (
-                SoftwareConverter(limits),
-                described.url,
-            )
-            self._serving[name] = await stack.enter_async_context(AsyncExitStack())
-            await self._answer(name)
+    def _order(self, keys: dict[str, Any], in_s: float) -> dict[str, Any]:
+        now_s = self.simulation.plant.time_s
+        event = parse_event({"at_s": now_s + in_s} | keys)
+        event = event.model_copy(update={"at_s": max(event.at_s, now_s)})
+        self.simulation.schedule(event)
+        self._expect(event)
+        self._commanded_anew = False
+        self.on_news(now_s, f"ordered for {event.at_s:.1f} s: {in_words(event.model_dump())}")
+        return event.model_dump()
 
-    async def _answer(self, name: str) -> None:
-        converter = self.converters[name]
-        assert isinstance(converter, SoftwareConverter)
-        serving = serve(converter, self.urls[name], self.rig.folder)
-        self.urls[name] = await self._serving[name].enter_async_context(serving)
-
-    async def _follow_outages(self) -> None:
-        before: frozenset[str] = frozenset()
-        while True:
-            silent = self.simulation.out.silent.intersection(self._serving)
-            for name in silent - before:
-                await self._serving[name].aclose()
-            for name in before - silent:
-                await self._answer(name)
-            before = silent
-            await asyncio.sleep(self._step_s)
+    def _expect(self, event: Event) -> None:
+        self.events.append(event)
+        words = in_words(event.model_dump())
+        heapq.heappush(self._news, (event.at_s, f"event: {words}"))
+        if duration_s := getattr(event, "duration_s", None):
+            heapq.heappush(self._news, (event.at_s + duration_s, f"ended: {words}"))
 
     async def _keep_time(self) -> None:
         """The wall clock names the first frame. From then on only the monotonic clock counts."""
@@ -130,76 +141,86 @@ class Emulation:
             await asyncio.sleep(min(_TICK_S, plant_s + step_s - loop.time()))
             now_s = loop.time()
             # A change that is seen now came, on average, halfway since the last look.
-            self._tick(now_s - ticked_s, (ticked_s + now_s) / 2 - plant_s)
+            self._tick(now_s - ticked_s, index * step_s, (ticked_s + now_s) / 2 - plant_s)
             ticked_s = now_s
             if now_s >= plant_s + step_s:
                 index, plant_s = index + 1, plant_s + step_s
                 self._step(index, plant_s + self.simulation.table.pmu_delay_s)
 
-    @property
-    def _step_s(self) -> float:
-        return self.rig.setup.step_s
-
-    def _tick(self, elapsed_s: float, after_s: float) -> None:
-        for converter in self.converters.values():
-            if isinstance(converter, SoftwareConverter):
-                converter.tick(elapsed_s)
-        outputs = [(each.power_pu, each.reactive_pu) for each in self.converters.values()]
-        if outputs != self._outputs:
-            self._outputs = outputs
+    def _tick(self, elapsed_s: float, frame_s: float, after_s: float) -> None:
+        outputs = self.devices.tick(elapsed_s)
+        after_s = min(max(after_s, 0.0), self._step_s) + self.simulation.table.link_delay_s
+        self._laws.note(frame_s + after_s, outputs)
+        if outputs != self._outputs or not self._commanded_anew:
+            self._outputs, self._commanded_anew = outputs, True
+            self._peak_pu = np.maximum(self._peak_pu, np.abs(self._given_pu()))
             power_pu, reactive_pu = np.array(outputs).T
-            self._peak_pu = np.maximum(self._peak_pu, abs(power_pu))
-            after_s = min(max(after_s, 0.0), self._step_s) + self.simulation.table.link_delay_s
             self.simulation.command(power_pu, reactive_pu, after_s)
 
+    def _given_pu(self) -> list[float]:
+        """The one power of each converter that the controller calls its power."""
+        out = self.simulation.out.converters
+        return [
+            0.0 if name in out else output[each.reactive_only]
+            for (name, each), output in zip(self.rig.converters.items(), self._outputs, strict=True)
+        ]
+
     def _step(self, index: int, send_s: float) -> None:
-        loop, plant = asyncio.get_running_loop(), self.simulation.plant
-        out = self.simulation.out
-        self.simulation.advance(self._step_s)
-        if self.simulation.out != out:
-            self._outputs = []  # so that the next tick commands anew
-        report = self.simulation.report(index, plant.measure())
-        for name, stream in self.simulation.streams.items():
+        loop, simulation = asyncio.get_running_loop(), self.simulation
+        out = simulation.out
+        simulation.advance(self._step_s)
+        self._commanded_anew &= simulation.out == out
+        measurement = simulation.plant.measure()
+        report = simulation.report(index, measurement)
+        for name, stream in simulation.streams.items():
             if frame := stream.frame(report):
                 loop.call_at(send_s, self.servers[name].send, frame)
+        self.feeds.send(index * self._step_s, measurement)
         self._late_frames += loop.time() > send_s + self._step_s
+        self._tell_news(simulation.plant.time_s)
+
+    def _tell_news(self, time_s: float) -> None:
+        while self._news and self._news[0][0] <= time_s + 1e-7:
+            self.on_news(*heapq.heappop(self._news))
+            self._changed.set()
+        for name, device in self.devices.externals.items():
+            is_awaited = device.is_silent and time_s < _FIRST_WORD_S and name not in self._silent
+            if device.is_silent != self._silent.get(name) and not is_awaited:
+                self._silent[name] = device.is_silent
+                gone = f"is silent and counts as zero: it {device.cause}"
+                self.on_news(time_s, f"converter {name} {gone if device.is_silent else 'is heard'}")
 
     async def _tell(self, on_truth: Callable[[Truth], None]) -> None:
         while True:
+            self._changed.clear()
             on_truth(await self.truth())
-            await asyncio.sleep(_SCORE_EVERY_S)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._changed.wait(), _SCORE_EVERY_S)
+                await asyncio.sleep(1.0)  # for the controller to react
 
     async def truth(self) -> Truth:
         """The eigenvalues are found in a thread, so that frames keep their time."""
-        simulation, table = self.simulation, self.simulation.table
-        time_s, gains = simulation.plant.time_s, self._held_gains()
-        if simulation.grid_changes != self._grid_changes:
-            self._grid_changes = simulation.grid_changes
+        simulation = self.simulation
+        time_s, acting = simulation.plant.time_s, self._laws.acting(self.devices.by_name)
+        if (changes := simulation.grid_changes) != self._grid_changes:
             self._linear = await asyncio.to_thread(copy.deepcopy(simulation.plant).linearise)
+            self._grid_changes = changes
+        delay_s = max([self._delay_s, *(each.delay_s or 0 for each in acting.responses.values())])
 
         def modes(gains: Gains | None) -> Modes:
-            delay_s = table.pmu_delay_s + table.link_delay_s
             return simulation.true_modes(self._linear, gains, delay_s)
 
+        paths = {}
+        for name, device in self.devices.externals.items():
+            share, loop_delay_s = acting.responses.get(name, (None, None))
+            paths[name] = Path(device.is_silent, device.path_delay_s, loop_delay_s, share)
         return Truth(
             time_s,
             await asyncio.to_thread(modes, None),
-            await asyncio.to_thread(modes, gains) if gains else None,
-            {
-                name: each.power_pu * (name not in simulation.out.converters)
-                for name, each in self.converters.items()
-            },
-            dict(zip(self.converters, self._peak_pu.tolist(), strict=True)),
+            await asyncio.to_thread(modes, acting.gains) if acting.gains else None,
+            acting.acts,
+            dict(zip(self.rig.converters, self._given_pu(), strict=True)),
+            dict(zip(self.rig.converters, self._peak_pu.tolist(), strict=True)),
+            paths,
             self._late_frames,
         )
-
-    def _held_gains(self) -> Gains | None:
-        rows = np.zeros((len(self.converters), len(self.rig.sites), 3))
-        for row, (name, converter) in zip(rows, self.converters.items(), strict=True):
-            if isinstance(converter, Target) or self.rig.converters[name].mode == "power":
-                return None
-            if held := converter.active_gains:
-                if len(held) != len(row):  # the controller's rig lists other sites
-                    return None
-                row[:] = held
-        return Gains(*rows.transpose(2, 0, 1))

@@ -93,15 +93,19 @@ def _station(name: str, site: Site, free_id: int, nominal_hz: int) -> Station:
 
 
 class Simulation:
-    def __init__(self, rig: Rig, seed: int, plant: Plant | None = None) -> None:
-        """Without `plant`, the rig's own case is emulated."""
+    def __init__(
+        self, rig: Rig, seed: int, plant: Plant | None = None, feeds: bool = False
+    ) -> None:
+        """Without `plant`, the rig's own case is emulated. With `feeds`, it has a `feed_site` for
+        each converter that is fed.
+        """
         if rig.plant is None and plant is None:
             raise InputError(f"rig {rig.name} has no [plant] table, so there is nothing to emulate")
         self.rig, self.table = rig, rig.plant or PlantTable()
         self.plant: Emulated | OutsidePlant
         self.notes: tuple[str, ...] = ()
         if plant is None:
-            self.plant, self.notes = _plant(rig, self.table, seed)
+            self.plant, self.notes = _plant(rig, self.table, seed, feeds)
         else:
             self.plant = OutsidePlant(plant)
         _check_wiring(rig, self.plant)
@@ -182,10 +186,15 @@ class Simulation:
         return replace(wired, b=wired.b * np.tile(acts, 2), c=c.reshape(wired.c.shape))
 
     def wired(self, linear: Linear) -> Linear:
-        """With the rig's sites and converters alone, in the rig's order."""
+        """With the rig's sites and converters alone, in the rig's order.
+
+        The first input of a converter that is reactive only is its Q, as the controller has it.
+        """
         sites, converters = np.array(self.sites), self._converters
         outputs = np.r_[sites, sites + len(linear.site_names)]
-        inputs = np.r_[converters, converters + len(linear.converter_names)]
+        reactive = converters + len(linear.converter_names)
+        is_reactive = [each.reactive_only for each in self.rig.converters.values()]
+        inputs = np.r_[np.where(is_reactive, reactive, converters), reactive]
         return replace(
             linear,
             b=linear.b[:, inputs],
@@ -193,6 +202,10 @@ class Simulation:
             site_names=self.rig.site_names,
             converter_names=tuple(self.rig.converters),
         )
+
+
+def feed_site(converter: str) -> str:
+    return f"bus of {converter}"
 
 
 def plant_settings(rig: Rig) -> PlantTable:
@@ -206,21 +219,29 @@ def plant_settings(rig: Rig) -> PlantTable:
     return table.model_copy(update=following_the_rig)
 
 
-def _plant(rig: Rig, table: PlantTable, seed: int) -> tuple[Emulated, tuple[str, ...]]:
+def _plant(rig: Rig, table: PlantTable, seed: int, feeds: bool) -> tuple[Emulated, tuple[str, ...]]:
     """The plant, as yet without events, and what was left out of its case."""
     settings = plant_settings(rig).model_copy(update={"events": ()})
     if table.case is None:
         raise InputError(f"rig {rig.name}: plant.case is missing, so there is nothing to emulate")
+    fed = [name for name, converter in rig.converters.items() if converter.feed and feeds]
     try:
+        if fed and (table.case == TOPS_CASE or table.case.lower().endswith(SUFFIXES)):
+            raise InputError(f"{table.case} cannot tell the voltage for the feed of {fed[0]}")
         if table.case == TOPS_CASE:
             return TopsPlant(settings, seed), ()
         if table.case.lower().endswith(SUFFIXES):
             linear = load_linear_case(rig.folder / table.case)
-            if rig.control.reactive and not linear.takes_reactive:
-                raise InputError(f"{table.case} has no Bq, so control.reactive cannot be used")
+            uses_q = rig.control.reactive or any(c.reactive_only for c in rig.converters.values())
+            if uses_q and not linear.takes_reactive:
+                raise InputError(f"{table.case} has no Bq, so reactive power cannot be used")
             return LinearPlant(linear, settings, seed), ()
         path = table.case if table.case in shipped_cases() else rig.folder / table.case
         case = load_case(path, table.dyr and rig.folder / table.dyr, table.skip_unknown)
+        converters = settings.converters or case.converters
+        buses = {feed_site(each.name): each.bus for each in converters if each.name in fed}
+        sites = {"machines": (*rig.site_names, *buses), "buses": settings.pmus.buses | buses}
+        settings = settings.model_copy(update={"pmus": settings.pmus.model_copy(update=sites)})
         return Emulator(case, settings, seed), tuple(case.notes)
     except InputError as error:
         raise InputError(f"rig {rig.name}: plant: {error}") from None

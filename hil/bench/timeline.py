@@ -26,6 +26,7 @@ class Timeline:
         self.linear: Linear | None = None
         """The plant's own model as it last was."""
         self._setup = run.rig.setup
+        self._outputs = [n + ".reactive" * c.reactive_only for n, c in run.rig.converters.items()]
         self._grid_changes = -1
         self._out = Out()
         self._known: dict[tuple[int, Out], tuple[Gains | None, Modes | None]] = {}
@@ -62,5 +63,5 @@ class Timeline:
 
     def _controller(self, gains: Gains) -> dict[str, Any]:
         setup, goal = self._setup, self._setup.goal
-        law = exported_law(gains, goal.sites, goal.converters, setup.step_s, setup.nominal_hz)
+        law = exported_law(gains, goal.sites, self._outputs, setup.step_s, setup.nominal_hz)
         return law | {name: law[name].tolist() for name in "ABCD"}

@@ -21,6 +21,7 @@ from hil.cli import (
     modes,
     operate,
     record,
+    rehearse,
     run,
     study,
 )
@@ -37,6 +38,8 @@ app.command()(demo.demo)
 app.command()(init.init)
 app.command()(check.check)
 app.command()(emulate.emulate)
+app.command()(emulate.disturb)
+app.command()(rehearse.rehearse)
 app.command()(run.run)
 app.command()(operate.status)
 app.command()(operate.arm)

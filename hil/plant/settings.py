@@ -1,14 +1,15 @@
 """How a case is run: its noise, PMUs, converters and events."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 from pydantic import NonNegativeFloat as NonNegative
 from pydantic import PositiveFloat as Positive
 
+from hil.errors import InputError
 from hil.plant.case import Converter, Exciter, Machine, MachineModel, require_unique
-from hil.tables import Table
+from hil.tables import Table, validated
 
 MAX_LINK_DELAY_S = 5.0
 
@@ -107,6 +108,13 @@ Event = Annotated[
     | ConverterOutage,
     Field(discriminator="kind"),
 ]
+
+
+def parse_event(keys: dict[str, Any]) -> Event:
+    kinds = {each.model_fields["kind"].default: each for each in get_args(get_args(Event)[0])}
+    if (kind := str(keys.get("kind"))) not in kinds:
+        raise InputError(f"there is no event {kind!r:.60}; choose from {', '.join(kinds)}")
+    return validated(kinds[kind], keys, kind)
 
 
 class LoadNoise(Table):

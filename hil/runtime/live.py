@@ -25,6 +25,7 @@ from hil.loop.loop import ControlLoop, Input, Links, Noted, Ordered, Received, T
 from hil.loop.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
 from hil.pmu import PmuClient
 from hil.rig.rig import Rig
+from hil.runtime.law_report import law_report
 from hil.runtime.orders import Request, claim, operator, pack_matrix, serve_orders
 from hil.runtime.scheduling import favoured
 from hil.runtime.stopping import Background, Stop, background
@@ -208,6 +209,8 @@ class LiveRun:
         order = request.order
         if order == "arm" and self.stop.reason:
             raise InputError(f"the controller is stopping: {self.stop.reason}")
+        if order == "law":
+            return law_report(self.rig, self._loop)
         if order == "status":
             return self.snapshot().as_json() | {"single_lag": self._single_lag()}
         try:

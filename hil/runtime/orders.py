@@ -24,7 +24,7 @@ from hil.errors import InputError
 from hil.rig.files import shipped_rigs
 
 VERSION = 1
-ORDERS = ("arm", "disarm", "reset", "status")
+ORDERS = ("arm", "disarm", "reset", "status", "law")
 FOLDER_VARIABLE = "WADC_HIL_SOCKETS"
 _TIMEOUT_S = 10.0
 _LONGEST_NAME = 80

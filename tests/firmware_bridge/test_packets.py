@@ -232,3 +232,21 @@ def test_an_address_that_cannot_work_is_explained(one, other, complaint):
 def test_a_converter_that_is_driven_alone_still_sends_the_whole_packet():
     urls = {"a": "udp://h:1?slots=1&format=gtnet", "b": "udp://h:1?format=gtnet&slot=4"}
     assert [parse_packets(url)[0].layout.slots for url in with_sizes(urls, 100).values()] == [5, 5]
+
+
+def test_an_answer_to_a_fixed_port_may_come_from_any_port_of_the_model():
+    async def scenario(url, port):
+        options = f"format=typhoon&counter_slot=1&answer=counter&local_port={port}"
+        async with fleet_at(f"{url}?{options}", "slot=0") as fleet:
+
+            def echo():
+                send(fleet, 0.5)
+                for packet in waiting(peer):
+                    other.sendto(packet, ("127.0.0.1", port))
+
+            await until(lambda: fleet.health()[0].round_trip_s, echo)
+
+    with udp_peer() as (peer, url), udp_peer() as (other, _):
+        with udp_peer() as (spare, _):
+            port = spare.getsockname()[1]
+        asyncio.run(scenario(url, port))
