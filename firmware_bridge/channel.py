@@ -8,13 +8,15 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from time import monotonic
 
-from firmware_bridge.errors import LinkError, SetupError
+from firmware_bridge.errors import FaultError, LinkError, SetupError
 from firmware_bridge.health import Watch
 from firmware_bridge.links.base import Answer, Link
 from firmware_bridge.modbus import Dialogue
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.02, 0.5
 _ROUND_TRIP_TRIES = 20
+_HAND_BACK_S, _HAND_BACK_RETRY_S = 3.0, 0.1
+_COURTESY_S = 0.5  # for a converter that withdraws in any case
 
 
 async def converse(dialogue: Dialogue[None], request: Callable[[bytes], Awaitable[bytes]]) -> None:
@@ -40,7 +42,7 @@ class Channel:
         self._newest: tuple[Dialogue[None], float] | None = None
         self._errands: deque[tuple[bytes, Answer]] = deque()
         self._recovery: asyncio.Task[None] | None = None
-        self._open = False
+        self._open = self._handed_back = False
 
     async def open(self) -> None:
         """Raises SetupError for a wrong or slow converter. An absent one is sought until closed."""
@@ -49,15 +51,31 @@ class Channel:
             await self._check_round_trip()
         except LinkError as error:
             self.watch.failed(monotonic(), error)
-        self._open = True
+        self._open, self._handed_back = True, False
         self._dispatch()
 
+    async def hand_back(self) -> str | None:
+        """Command no more, and release it. Gives a sentence if that mattered and failed."""
+        if self._handed_back or not self._open:
+            return None
+        self._handed_back, self._newest = True, None
+        driver, failure = self._driver, None
+        if not driver.engaged:
+            return None
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_COURTESY_S if driver.withdraws_itself else _HAND_BACK_S):
+                while driver.engaged:
+                    failure = failure or "was not handed back: it did not answer"
+                    try:
+                        await self.run(driver.release())
+                        failure = driver.trouble
+                    except LinkError as error:
+                        failure = f"was not handed back: it {error}"
+                    if driver.engaged:
+                        await asyncio.sleep(_HAND_BACK_RETRY_S)
+        return self.watch.sentence(failure) if failure and not driver.withdraws_itself else None
+
     async def close(self) -> None:
-        if self._open and self._recovery is None:
-            self._open = False
-            self._newest = None
-            with contextlib.suppress(LinkError):
-                await self.run(self._driver.release(), closing=True)
         self._open = False
         if self._recovery:
             self._recovery.cancel()
@@ -67,6 +85,8 @@ class Channel:
         self._fail_errands(LinkError("is closed"))
 
     def offer(self, dialogue: Dialogue[None]) -> None:
+        if self._handed_back:
+            return
         now_s = monotonic()
         if self._open and self._has_room():
             self._in_flight += 1
@@ -77,11 +97,11 @@ class Channel:
             self._dispatch()
         self.watch.asked(now_s)
 
-    async def run(self, dialogue: Dialogue[None], *, closing: bool = False) -> None:
+    async def run(self, dialogue: Dialogue[None]) -> None:
         """Hold a dialogue in the gaps between commands."""
 
         def errand(request: bytes) -> Answer:
-            if not (self._open or closing):
+            if not self._open:
                 raise LinkError("is closed")
             answer: Answer = asyncio.get_running_loop().create_future()
             self._errands.append((request, answer))
@@ -129,7 +149,7 @@ class Channel:
             self.watch.acknowledged(now_s, now_s - started_s)
         except LinkError as error:
             self.watch.dropped += 1
-            self.watch.failed(started_s, error)
+            self.watch.failed(monotonic() if isinstance(error, FaultError) else started_s, error)
         else:
             self._link.request(request).add_done_callback(
                 partial(self._advance, dialogue, started_s)
@@ -184,7 +204,7 @@ class Channel:
         best_s = math.inf
         for _ in range(_ROUND_TRIP_TRIES):
             started_s = monotonic()
-            await converse(self._driver.poll(), self._link.request)
+            await converse(self._driver.ping(), self._link.request)
             round_trip_s = monotonic() - started_s
             self.watch.acknowledged(monotonic(), round_trip_s)
             best_s = min(best_s, round_trip_s)

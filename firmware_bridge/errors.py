@@ -11,3 +11,15 @@ class LinkError(Exception):
 
 class RefusedError(LinkError):
     """The converter answered with a Modbus exception."""
+
+
+class BusyError(LinkError):
+    """The converter or its gateway answered with an exception that means "not now"."""
+
+
+class FaultError(LinkError):
+    """The converter answers, but did not do as it was told. It counts as faulted at once."""
+
+
+class UnfitError(FaultError):
+    """It will do the same next time, so it is not commanded again until it has been released."""

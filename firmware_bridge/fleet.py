@@ -8,13 +8,15 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from firmware_bridge.channel import Channel
-from firmware_bridge.drivers.base import Driver
+from firmware_bridge.drivers.base import Driver, Terms
+from firmware_bridge.drivers.limiter import Limiter
 from firmware_bridge.drivers.profiled import ProfileDriver
 from firmware_bridge.drivers.reactive import reactive_profile
 from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.health import Watch
 from firmware_bridge.links.address import link_to
 from firmware_bridge.links.framed import FramedLink
+from firmware_bridge.links.sharing import Lines
 from firmware_bridge.modbus import Dialogue
 from firmware_bridge.packets.sender import PacketChannel, packet_channels
 from firmware_bridge.plan import (
@@ -24,12 +26,13 @@ from firmware_bridge.plan import (
     module_driver,
     naming,
     stale_timeout_s,
+    terms_of,
 )
 from firmware_bridge.profile import load_profile
 
 
 class Fleet(BaseFleet):
-    """Named converters, each on its own link, so that none ever waits for another.
+    """Named converters. None waits for another, unless the two share a line or a connection.
 
         async with Fleet(endpoints, sites=16, rate_hz=60) as fleet:
             fleet.send(time_s, speeds, angles, level)
@@ -38,7 +41,7 @@ class Fleet(BaseFleet):
     absent shows in `health` and is sought in the background. Use it from one event loop.
 
     `timeout_s` is how long a converter goes without commands before it withdraws, and how long it
-    may leave them unanswered before it counts as unreachable. `base_mva` scales profiles.
+    may leave them unanswered before it counts as unreachable. `base_mva` is what 1 pu stands for.
     """
 
     def __init__(
@@ -53,33 +56,43 @@ class Fleet(BaseFleet):
         self.timeout_s = stale_timeout_s(rate_hz, timeout_s)
         self._endpoints = endpoints
         self._channels: list[Channel | PacketChannel] = []
-        owners: dict[str, str] = {}
+        self.unreleased: list[str] = []
+        """After `hand_back` or the exit: a sentence for each converter that was not released."""
+        lines, strides = Lines(), []
         packets = packet_channels(endpoints, rate_hz, self.timeout_s, base_mva)
         for endpoint in endpoints:
-            if endpoint.name in packets:
-                self._channels.append(packets[endpoint.name])
-                continue
             with naming(endpoint):
-                driver = self._driver(endpoint, sites, base_mva)
+                terms = terms_of(endpoint, rate_hz, timeout_s, base_mva)
+                strides.append(round(terms.period_s * rate_hz))
+                if packet := packets.get(endpoint.name):
+                    if terms.steady_pu or strides[-1] > 1:
+                        raise SetupError("packets take neither steady_pu nor commands_per_s")
+                    packet.driver.limiter = Limiter(terms)
+                    self._channels.append(packet)
+                    continue
+                driver = self._driver(endpoint, sites, terms, base_mva)
                 link = link_to(endpoint.url, endpoint.folder)
                 if endpoint.profile and (link.window > 1 or isinstance(link, FramedLink)):
                     raise SetupError("a profile works over neither framed:// nor a window above 1")
-                link.check_budget(driver.traffic(), rate_hz)
-                if owners.setdefault(link.claim, endpoint.name) != endpoint.name:
-                    raise SetupError(f"{link.claim} is taken by converter {owners[link.claim]}")
-            watch = Watch(endpoint.name, driver, self.timeout_s)
-            self._channels.append(Channel(watch, link, 1 / rate_hz))
-        super().__init__([channel.watch for channel in self._channels], sites)
+                lines.add(endpoint.name, link, driver.traffic(), terms)
+            watch = Watch(endpoint.name, driver, terms.timeout_s)
+            self._channels.append(Channel(watch, link, terms.period_s))
+        super().__init__([channel.watch for channel in self._channels], sites, strides)
         self._updating = False
 
-    def _driver(self, endpoint: Endpoint, sites: int, base_mva: float) -> Driver:
+    def _driver(self, endpoint: Endpoint, sites: int, terms: Terms, base_mva: float) -> Driver:
         if endpoint.profile is None:
-            return module_driver(endpoint, sites, self.timeout_s)
+            if endpoint.steady_pu:
+                raise SetupError("steady_pu needs a profile: the module adds to its own references")
+            return module_driver(endpoint, sites, terms, monotonic)
         if endpoint.mode != "power":
             raise SetupError("a converter with a profile takes no gains; set its mode to 'power'")
         profile = load_profile(endpoint.profile, endpoint.folder)
         profile = reactive_profile(profile) if endpoint.reactive_only else profile
-        return ProfileDriver(profile, base_mva, self.timeout_s)
+        return ProfileDriver(profile, base_mva, terms.timeout_s, terms=terms)
+
+    def channel(self, name: str) -> Channel | PacketChannel:
+        return next(channel for channel in self._channels if channel.watch.name == name)
 
     async def __aenter__(self) -> Self:
         opening = [asyncio.create_task(channel.open()) for channel in self._channels]
@@ -96,7 +109,17 @@ class Fleet(BaseFleet):
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await asyncio.gather(*(channel.close() for channel in self._channels))
+        try:
+            await self.hand_back()
+        finally:
+            await asyncio.gather(*(channel.close() for channel in self._channels))
+
+    async def hand_back(self) -> list[str]:
+        """Release every converter for good, with patience. Says which were not, and why."""
+        channels = [channel for channel in self._channels if isinstance(channel, Channel)]
+        failures = await asyncio.gather(*(channel.hand_back() for channel in channels))
+        self.unreleased += filter(None, failures)
+        return self.unreleased
 
     def _offer(self, column: int, dialogue: Dialogue[None]) -> None:
         self._channels[column].offer(dialogue)
@@ -115,7 +138,8 @@ class Fleet(BaseFleet):
     ) -> Outcome:
         """Move all converters to new gains, (converters, sites), from one instant; or move none.
 
-        Keep sending frames meanwhile. An update is accepted only before the first frame stamped
+        Those that are faulted now are left out. Keep sending frames meanwhile.
+        An update is accepted only before the first frame stamped
         `activate_s` or later has been sent. Cancelling it leaves the old gains.
         """
         if self._updating:

@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable, Generator
 from typing import TypeVar
 
-from firmware_bridge.errors import LinkError, RefusedError
+from firmware_bridge.errors import BusyError, LinkError, RefusedError
 
 T = TypeVar("T")
 Dialogue = Generator[bytes, bytes, T]
@@ -21,10 +21,12 @@ _EXCEPTIONS = {
     2: "illegal address",
     3: "illegal value",
     4: "device failure",
+    5: "still at work",
     6: "device busy",
     10: "gateway has no path",
     11: "no answer behind the gateway",
 }
+_PASSING = 5, 6, 10, 11
 
 
 def read_request(address: int, count: int, function: int = READ_HOLDING) -> bytes:
@@ -60,7 +62,8 @@ def checked(request: bytes, reply: bytes) -> bytes:
 
     if len(reply) == 2 and reply[0] == function | EXCEPTION:
         meaning = _EXCEPTIONS.get(reply[1], "unknown")
-        raise RefusedError(f"refused {_describe(request)} (exception {reply[1]}, {meaning})")
+        error = BusyError if reply[1] in _PASSING else RefusedError
+        raise error(f"refused {_describe(request)} (exception {reply[1]}, {meaning})")
     raise LinkError(
         f"answered {_describe(request)} with the reply to something else ({reply[:5].hex(' ')})"
     )

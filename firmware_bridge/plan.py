@@ -1,11 +1,13 @@
 """What the real-time and the virtual fleet share: frames, and the rules of a gain update.
 
-An update prepares every gains-mode converter, which changes no output, and then takes one decision,
-on the host: from now on, frames name the new gains. There is no commit message that could reach
-some converters and miss others.
+An update prepares every gains-mode converter that is not faulted, which changes no output, and then
+takes one decision, on the host: from now on, frames name the new gains. There is no commit message
+that could reach some converters and miss others. One that was left out applies no feedback when it
+returns, and reports wrong gains.
 """
 
 import math
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from firmware_bridge._native import lib
-from firmware_bridge.drivers.base import Frame
+from firmware_bridge.drivers.base import Clock, Frame, Terms
 from firmware_bridge.drivers.module import GainsDriver, PowerDriver
 from firmware_bridge.drivers.reactive import ReactiveDriver
 from firmware_bridge.errors import SetupError
@@ -33,7 +35,7 @@ _LAST_SEQUENCE = 0xFFFF
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One converter of a rig. A virtual fleet uses only the name and the mode."""
+    """One converter of a rig. A virtual fleet ignores the address and the profile."""
 
     name: str
     url: str = ""
@@ -41,10 +43,15 @@ class Endpoint:
     profile: str | None = None  # a file, or a shipped profile's name; for power mode
     folder: Path = Path()  # where relative paths in `url` and `profile` start
     reactive_only: bool = False  # in power mode: its "power" is reactive
+    limit_pu: float = math.inf  # the three limits lower the converter's own
+    reactive_limit_pu: float = math.inf
+    rate_limit_pu_s: float = math.inf
+    steady_pu: float = 0.0  # what a profile's setpoint is at rest
+    commands_per_s: float = math.inf  # at most; it is sent every n-th frame
 
 
 class Outcome(NamedTuple):
-    """Whether every converter will switch at the instant. If not, none will."""
+    """Whether every converter that is not faulted will switch at the instant, or else none."""
 
     accepted: bool
     reason: str = ""
@@ -73,12 +80,27 @@ def stale_timeout_s(rate_hz: float, chosen_s: float | None) -> float:
     return chosen_s
 
 
-def module_driver(endpoint: Endpoint, sites: int, timeout_s: float) -> GainsDriver | PowerDriver:
+def terms_of(
+    endpoint: Endpoint, rate_hz: float, timeout_s: float | None, base_mva: float | None
+) -> Terms:
+    limits = endpoint.limit_pu, endpoint.reactive_limit_pu, endpoint.rate_limit_pu_s
+    if not (limits[0] >= 0 and limits[1] >= 0 and limits[2] > 0):
+        raise SetupError(f"its limits cannot be negative, nor its rate limit 0: {limits}")
+    if not endpoint.commands_per_s >= 2:
+        raise SetupError(f"commands_per_s must be at least 2, not {endpoint.commands_per_s}")
+    stride = max(1, min(math.ceil(rate_hz / endpoint.commands_per_s - 1e-9), int(rate_hz / 2)))
+    own_timeout_s = stale_timeout_s(rate_hz / stride, timeout_s)
+    return Terms(own_timeout_s, stride / rate_hz, *limits, endpoint.steady_pu, base_mva)
+
+
+def module_driver(endpoint: Endpoint, sites: int, terms: Terms, clock: Clock) -> PowerDriver:
     if endpoint.mode not in ("gains", "power"):
         raise SetupError(f"the mode must be 'gains' or 'power', not {endpoint.mode!r}")
     if endpoint.reactive_only:
-        return ReactiveDriver(timeout_s)
-    return GainsDriver(timeout_s, sites) if endpoint.mode == "gains" else PowerDriver(timeout_s)
+        return ReactiveDriver(terms, clock)
+    return (
+        GainsDriver(terms, sites, clock) if endpoint.mode == "gains" else PowerDriver(terms, clock)
+    )
 
 
 class Update(NamedTuple):
@@ -91,7 +113,10 @@ class Update(NamedTuple):
 class BaseFleet(ABC):
     """Builds each frame, and keeps track of which gains the fleet runs and from when."""
 
-    def __init__(self, watches: Sequence[Watch], sites: int) -> None:
+    _spares_misfits = True
+
+    def __init__(self, watches: Sequence[Watch], sites: int, strides: Sequence[int]) -> None:
+        """Each converter is sent one frame in `strides`."""
         names = [watch.name for watch in watches]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise SetupError(f"more than one converter is named {repeated[0]}")
@@ -105,7 +130,10 @@ class BaseFleet(ABC):
         }
         self._signals = np.zeros((sites, 2), ">f4")
         self._zeros = [0.0] * len(watches)
-        self._last_offered = 0
+        self._strides = strides
+        self._frames = -1
+        # Firmware without leases keeps another host's gains, which must not pass for ours.
+        self._last_offered = secrets.randbelow(_LAST_SEQUENCE)
         self._time_us = self._settled_us = -math.inf
 
     @abstractmethod
@@ -121,8 +149,32 @@ class BaseFleet(ABC):
 
     def poll(self) -> None:
         """In place of `send`: keep `health` fresh, commanding nothing."""
-        for column, watch in enumerate(self._watches):
+        for column, watch in self._due():
             self._offer(column, watch.driver.poll())
+
+    def release(self) -> None:
+        """In place of `send`: hand back each converter that has been commanded, and poll the rest.
+
+        Repeat it, and steps that fail are tried again. A converter that was given up on may be
+        commanded again afterwards.
+        """
+        for column, watch in self._due():
+            watch.forgive()
+            self._leave_alone(column, watch)
+
+    def _leave_alone(self, column: int, watch: Watch) -> None:
+        self._offer(column, watch.driver.release() if watch.driver.engaged else watch.driver.poll())
+
+    def _due(self) -> list[tuple[int, Watch]]:
+        self._frames += 1
+        return [
+            (column, watch)
+            for column, watch in enumerate(self._watches)
+            if self._frames % self._strides[column] == 0
+        ]
+
+    def _is_barred(self, watch: Watch) -> str | None:
+        return watch.given_up or (watch.driver.misfit if self._spares_misfits else None)
 
     def send(
         self,
@@ -148,8 +200,18 @@ class BaseFleet(ABC):
             signals = self._signals.tobytes()
         own = map(self._copy, (probe_pu, reactive_probe_pu, power_pu, reactive_pu))
         frame = Frame(time_us, level, self._sequence, signals, *own)
-        for column, watch in enumerate(self._watches):
-            self._offer(column, watch.driver.command(frame, column))
+        now_s = self._clock_s()
+        for column, watch in self._due():
+            watch.judge(now_s)
+            if self._is_barred(watch):
+                self._leave_alone(column, watch)
+            else:
+                self._offer(column, self._command(watch, frame, column))
+
+    def _command(self, watch: Watch, frame: Frame, column: int) -> Dialogue[None]:
+        """A command may wait for a connection, which may show that the converter does not fit."""
+        if not self._is_barred(watch):
+            yield from watch.driver.command(frame, column)
 
     def _copy(self, values: Values | None) -> list[float]:
         """A frame may wait for its link, while the caller reuses its arrays."""
@@ -174,6 +236,10 @@ class BaseFleet(ABC):
             return Outcome(False, "A gain is not finite.")
         if self._drivers and self._time_us < self._settled_us:
             return Outcome(False, "The previous update has not finished its ramp.")
+        now_s = self._clock_s()
+        faults = [watch.fault(now_s) or self._is_barred(watch) for watch in self._watches]
+        if self._drivers and all(faults):
+            return Outcome(False, " ".join(map(Watch.sentence, self._watches, faults)))
 
         # An abandoned update may still be armed somewhere, so its number is not used again.
         sequence = self._last_offered % _LAST_SEQUENCE + 1
@@ -184,6 +250,7 @@ class BaseFleet(ABC):
         dialogues = {
             column: driver.prepare(rows[column].tobytes(), sequence, self._sequence, *timing_us)
             for column, driver in self._drivers.items()
+            if not faults[column]
         }
         return Update(sequence, *timing_us, dialogues)
 

@@ -64,6 +64,15 @@ class Constant(Register):
         return self
 
 
+class Setup(Constant):
+    optional: bool = False  # the device may refuse it, or not keep it
+
+
+class Label(_Table):
+    address: Address
+    count: Annotated[int, Field(ge=1, le=64)]
+
+
 class Quantity(Register):
     """power into the grid = sign × register × scale × 10^exponent, in `unit`."""
 
@@ -99,12 +108,18 @@ class Profile(_Table):
     first_address: Literal[0, 1] = 0
     single_writes: bool = False
     sunspec_model: Annotated[int, Field(ge=1, lt=0xFFFF)] | None = None
+    rating_mw: Annotated[float, Field(gt=0)] | None = None
+    withdraws_s: Annotated[float, Field(gt=0, le=600)] = 3.0
+    watch_setpoint: bool = True
+    watch_power: bool = True
+    serial_number: Label | None = None
     power: Quantity
     reactive: Quantity | None = None
     measured_power: Measurement | None = None
     keep_alive: KeepAlive | None = None
     expect: list[Constant] = []
-    setup: list[Constant] = []
+    setup: list[Setup] = []
+    commit: list[Constant] = []
     release: list[Constant] = []
 
     @property
@@ -116,7 +131,7 @@ class Profile(_Table):
         spans = []
         for name, entry in self:
             for register in entry if isinstance(entry, list) else [entry]:
-                if isinstance(register, Register):
+                if isinstance(register, Register | Label):
                     spans.append((f"{name}.address", register.address, register.count))
                 if isinstance(register, Quantity) and register.exponent_address is not None:
                     spans.append((f"{name}.exponent_address", register.exponent_address, 1))

@@ -1,9 +1,10 @@
 """The firmware module, running on the host."""
 
+import math
 from dataclasses import astuple
 
 from firmware_bridge._native import ffi, lib
-from firmware_bridge.registers import Limits
+from firmware_bridge.registers import Limits, Nameplate
 
 
 class SoftwareConverter:
@@ -13,8 +14,9 @@ class SoftwareConverter:
     time may use it.
     """
 
-    def __init__(self, limits: Limits | None = None) -> None:
+    def __init__(self, limits: Limits | None = None, nameplate: Nameplate | None = None) -> None:
         self.limits = limits or Limits()
+        self.nameplate = nameplate or Nameplate()
         self._module = ffi.new("wadc_module *")
         self._reply = ffi.new("uint8_t[]", lib.WADC_MAX_PDU)
         self._reply_bytes = ffi.buffer(self._reply)
@@ -37,6 +39,11 @@ class SoftwareConverter:
     def reboot(self) -> None:
         """Lose the gains and the output, as at power-up."""
         lib.wadc_init(self._module, ffi.new("wadc_limits *", astuple(self.limits)))
+        lib.wadc_identify(self._module, *astuple(self.nameplate))
+
+    def stage(self, available_pu: float = math.inf, measured_pu: float = math.nan) -> None:
+        """Say what the power stage can give, which is 0 while it is tripped, and what it gives."""
+        lib.wadc_stage(self._module, available_pu, measured_pu)
 
     def tick(self, elapsed_s: float) -> None:
         lib.wadc_tick(self._module, elapsed_s)
@@ -47,12 +54,12 @@ class SoftwareConverter:
             : lib.wadc_handle(self._module, request, len(request), self._reply)
         ]
 
-    def __getstate__(self) -> tuple[Limits, bytes]:
-        return self.limits, ffi.buffer(self._module)[:]
+    def __getstate__(self) -> tuple[Limits, Nameplate, bytes]:
+        return self.limits, self.nameplate, ffi.buffer(self._module)[:]
 
-    def __setstate__(self, state: tuple[Limits, bytes]) -> None:
-        limits, memory = state
-        SoftwareConverter.__init__(self, limits)
+    def __setstate__(self, state: tuple[Limits, Nameplate, bytes]) -> None:
+        limits, nameplate, memory = state
+        SoftwareConverter.__init__(self, limits, nameplate)
         ffi.buffer(self._module)[:] = memory
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from firmware_bridge.errors import LinkError
+from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.health import Watch
 from firmware_bridge.modbus import Dialogue, converse
 from firmware_bridge.plan import (
@@ -15,6 +15,7 @@ from firmware_bridge.plan import (
     module_driver,
     naming,
     stale_timeout_s,
+    terms_of,
 )
 from firmware_bridge.registers import Limits
 from firmware_bridge.software import SoftwareConverter
@@ -24,7 +25,7 @@ class VirtualLink:
     """A link with no delay, which can be cut."""
 
     def __init__(self, converter: SoftwareConverter) -> None:
-        self._converter = converter
+        self.converter = converter
         self._messages_left = math.inf
 
     def cut(self, after_messages: int = 0) -> None:
@@ -37,17 +38,20 @@ class VirtualLink:
     def exchange(self, request: bytes) -> bytes:
         self._messages_left -= 2
         if self._messages_left >= 0:
-            return self._converter.handle(request)
+            return self.converter.handle(request)
         if self._messages_left == -1:
-            self._converter.handle(request)
+            self.converter.handle(request)
         raise LinkError("did not answer")
 
 
 class VirtualFleet(BaseFleet):
     """The methods of `Fleet`, all synchronous, and `tick` for a clock. It can be copied.
 
-    `converters[name]` and `links[name]` are there to be rebooted and cut.
+    `converters[name]` and `links[name]` are there to be rebooted and cut. A converter that is
+    weaker than its endpoint says is commanded all the same, to show what that does.
     """
+
+    _spares_misfits = False
 
     def __init__(
         self,
@@ -63,13 +67,16 @@ class VirtualFleet(BaseFleet):
         self.links: dict[str, VirtualLink] = {}
         self._members: list[tuple[Watch, VirtualLink]] = []
         self._now_s = 0.0
+        strides = []
         for endpoint, own in zip(endpoints, limits or [Limits()] * len(endpoints), strict=True):
             with naming(endpoint):
-                driver = module_driver(endpoint, sites, self.timeout_s)
+                terms = terms_of(endpoint, rate_hz, timeout_s, None)
+                driver = module_driver(endpoint, sites, terms, self._clock_s)
+            strides.append(round(terms.period_s * rate_hz))
             converter = self.converters[endpoint.name] = SoftwareConverter(own)
             link = self.links[endpoint.name] = VirtualLink(converter)
-            self._members.append((Watch(endpoint.name, driver, self.timeout_s), link))
-        super().__init__([watch for watch, _ in self._members], sites)
+            self._members.append((Watch(endpoint.name, driver, terms.timeout_s), link))
+        super().__init__([watch for watch, _ in self._members], sites, strides)
         self.poll()
 
     def _offer(self, column: int, dialogue: Dialogue[None]) -> None:
@@ -114,7 +121,7 @@ class VirtualFleet(BaseFleet):
             if not watch.driver.ready:
                 converse(watch.driver.connect(), link.exchange)
             converse(dialogue, link.exchange)
-        except LinkError as error:
+        except (LinkError, SetupError) as error:
             watch.failed(self._now_s, error)
             return False
         watch.acknowledged(self._now_s, 0.0)

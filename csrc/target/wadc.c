@@ -9,17 +9,22 @@
 
 enum { P, Q };
 enum { K1, KD, K2 };
+enum { ASKED, GIVEN, BOTH }; /* mean_products */
 enum { READ_HOLDING = 3, READ_INPUT = 4, WRITE_ONE = 6, WRITE_MANY = 16, WRITE_READ = 23 };
 enum { ACCEPTED, ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE }; /* Modbus exception codes */
 enum {
     MAX_READ = 125,
-    LOW_REGISTERS = 64, /* readable as one range; those not assigned read 0 */
+    LOW_REGISTERS = 96, /* readable as one range; those not assigned read 0 */
     FRAME_HEADER = WADC_REG_FRAME_SIGNALS - WADC_REG_FRAME_TIME,
     STAGING_END = WADC_REG_STAGING + 6 * WADC_MAX_SITES
 };
 
 #define MAGIC 0x57414443u
 #define HUGE_VALUE 1e30f /* anything larger counts as not finite, so sums cannot overflow */
+#define NOT_A_NUMBER 0x7FC00000u
+#define FOLLOWING_S 1.0f      /* over which the measured power is compared with the output */
+#define FOLLOWING_FLOOR 0.02f /* of the power limit: smaller outputs drown in noise */
+#define LEASE_FIELD(block, name) ((block) + 2 * (WADC_REG_LEASE_##name - WADC_REG_LEASE_OWNER))
 #define ARM_FIELD(block, name) ((block) + 2 * (WADC_REG_ARM_##name - WADC_REG_ARM_SEQUENCE))
 #define FRAME_FIELD(block, name) ((block) + 2 * (WADC_REG_FRAME_##name - WADC_REG_FRAME_TIME))
 
@@ -29,6 +34,10 @@ static int within(float value, float limit) { return value >= -limit && value <=
 static float clip(float value, float limit) {
     return value > limit ? limit : value < -limit ? -limit : value;
 }
+
+static float least(float first, float second) { return first < second ? first : second; }
+
+static int has(const wadc_module *module, unsigned flag) { return (module->flags & flag) != 0; }
 
 static void set_flag(wadc_module *module, unsigned flag, int on) {
     module->flags = (uint16_t)(on ? module->flags | flag : module->flags & ~flag);
@@ -44,14 +53,32 @@ static int refuse(wadc_module *module, enum wadc_refusal reason) {
 int wadc_init(wadc_module *module, const wadc_limits *limits) {
     const float values[] = {limits->power_pu,   limits->reactive_pu, limits->rate_pu_per_s,
                             limits->speed_gain, limits->angle_gain,  limits->fade_s};
+    const wadc_word unmeasured = {NOT_A_NUMBER};
     clear_bytes(module, sizeof *module);
     module->flags = WADC_FLAG_REBOOTED;
     module->timeout_ms = WADC_DEFAULT_TIMEOUT_MS;
+    module->available_pu = HUGE_VALUE;
+    module->measured_pu = unmeasured.value;
     for (size_t i = 0; i < sizeof values / sizeof *values; i++)
         if (!(values[i] >= 0.0f && values[i] <= HUGE_VALUE)) return -1;
     if (!(limits->rate_pu_per_s > 0.0f)) return -1; /* it could never return to zero */
     copy_bytes(&module->limits, limits, sizeof *limits);
+    copy_bytes(&module->allowed, limits, sizeof *limits);
     return 0;
+}
+
+void wadc_identify(wadc_module *module, uint64_t serial_number, float base_mva) {
+    module->serial_number = serial_number;
+    module->base_mva = base_mva;
+}
+
+static float ceiling_pu(const wadc_module *module, int axis) {
+    const wadc_limits *allowed = &module->allowed;
+    return least(axis == P ? allowed->power_pu : allowed->reactive_pu, module->available_pu);
+}
+
+static uint16_t timeout_in_force_ms(const wadc_module *module) {
+    return has(module, WADC_FLAG_LEASED) ? module->lease_timeout_ms : module->timeout_ms;
 }
 
 /* Cross-fade from the present output to the demand, whatever that is by then. */
@@ -61,55 +88,101 @@ static void start_fade(wadc_module *module) {
     module->fade_left_s = module->limits.fade_s;
 }
 
-static float target_pu(const wadc_module *module, int axis, float limit) {
-    const float demand = module->demand_pu[axis];
-    if (!(module->fade_left_s > 0.0f)) return demand;
-    const float left = module->fade_left_s / module->limits.fade_s;
-    return clip(demand + (module->fade_from_pu[axis] - demand) * left, limit);
+static float target_pu(const wadc_module *module, int axis) {
+    float target = module->demand_pu[axis];
+    if (module->fade_left_s > 0.0f)
+        target += (module->fade_from_pu[axis] - target) *
+                  (module->fade_left_s / module->limits.fade_s);
+    return clip(target, ceiling_pu(module, axis));
 }
 
 static void go_stale(wadc_module *module) {
+    if (!has(module, WADC_FLAG_LIVE)) return;
     set_flag(module, WADC_FLAG_LIVE | WADC_FLAG_SATURATED, 0);
     module->demand_pu[P] = module->demand_pu[Q] = 0.0f;
-    module->framed = 0;
     start_fade(module);
+}
+
+void wadc_stage(wadc_module *module, float available_pu, float measured_pu) {
+    const int tripped = !(available_pu > 0.0f);
+    if (has(module, WADC_FLAG_TRIPPED) && !tripped) start_fade(module);
+    set_flag(module, WADC_FLAG_TRIPPED, tripped);
+    module->available_pu = tripped ? 0.0f : least(available_pu, HUGE_VALUE);
+    module->measured_pu = measured_pu;
+}
+
+static void keep_time(wadc_module *module, float elapsed_s) {
+    module->clock_rest_ms += least(elapsed_s, 30.0f) * 1e3f;
+    const uint16_t whole_ms = (uint16_t)module->clock_rest_ms;
+    module->clock_rest_ms -= (float)whole_ms;
+    module->clock_ms = (uint16_t)(module->clock_ms + whole_ms);
+
+    if (has(module, WADC_FLAG_LIVE)) module->command_age_s += elapsed_s;
+    if (module->command_age_s * 1e3f > (float)timeout_in_force_ms(module)) go_stale(module);
+    if (has(module, WADC_FLAG_LEASED)) module->lease_age_s += elapsed_s;
+    if (module->lease_age_s * 1e3f > (float)WADC_LEASE_MS) set_flag(module, WADC_FLAG_LEASED, 0);
+    if (module->fade_left_s > 0.0f) module->fade_left_s -= elapsed_s;
+}
+
+/* A lease cannot set a rate so low that the output would stand when its host has gone. */
+static float rate_in_force(const wadc_module *module) {
+    const float rate = module->allowed.rate_pu_per_s, from_pu = module->fade_from_pu[P];
+    const float needed = (from_pu < 0.0f ? -from_pu : from_pu) / (float)WADC_LONGEST_WITHDRAWAL_S;
+    if (has(module, WADC_FLAG_LIVE) || rate >= needed) return rate;
+    return least(needed, module->limits.rate_pu_per_s);
+}
+
+/* Sizes are compared, and not the difference, so that an honest lag passes. The stage does not
+ * follow if its rms is under half or over twice the output's, or mostly opposes it, for a
+ * second on end. */
+static void watch_stage(wadc_module *module, float elapsed_s) {
+    float *mean = module->mean_products;
+    const float asked = module->power_pu, given = module->measured_pu;
+    const float weight = least(elapsed_s / FOLLOWING_S, 1.0f);
+    if (within(given, 1e9f) && within(asked, 1e9f)) {
+        mean[ASKED] += weight * (asked * asked - mean[ASKED]);
+        mean[GIVEN] += weight * (given * given - mean[GIVEN]);
+        mean[BOTH] += weight * (asked * given - mean[BOTH]);
+    } else {
+        mean[ASKED] = mean[GIVEN] = mean[BOTH] = 0.0f;
+    }
+    const float floor_pu = FOLLOWING_FLOOR * module->allowed.power_pu;
+    const int astray = 4.0f * mean[GIVEN] < mean[ASKED] || mean[GIVEN] > 4.0f * mean[ASKED] ||
+                       2.0f * mean[BOTH] < -mean[ASKED];
+    const int judged = mean[ASKED] > floor_pu * floor_pu;
+    module->astray_s = astray && judged ? least(module->astray_s + elapsed_s, FOLLOWING_S) : 0.0f;
+    set_flag(module, WADC_FLAG_NOT_FOLLOWING, module->astray_s >= FOLLOWING_S);
 }
 
 void wadc_tick(wadc_module *module, float elapsed_s) {
     if (!(elapsed_s > 0.0f && elapsed_s <= HUGE_VALUE)) return;
-    if (module->flags & WADC_FLAG_LIVE) {
-        module->command_age_s += elapsed_s;
-        if (module->command_age_s * 1e3f > (float)module->timeout_ms) go_stale(module);
-    }
-    if (module->fade_left_s > 0.0f) module->fade_left_s -= elapsed_s;
+    keep_time(module, elapsed_s);
+    watch_stage(module, elapsed_s);
 
-    const wadc_limits *limits = &module->limits;
-    const float target = target_pu(module, P, limits->power_pu);
+    const float target = target_pu(module, P);
     const float gap = target - module->power_pu;
-    const float reach = limits->rate_pu_per_s * elapsed_s;
+    const float reach = rate_in_force(module) * elapsed_s;
     const int reached = within(gap, reach);
     module->power_pu =
-        reached ? target : clip(module->power_pu + clip(gap, reach), limits->power_pu);
-    module->reactive_pu = target_pu(module, Q, limits->reactive_pu);
+        reached ? target : clip(module->power_pu + clip(gap, reach), ceiling_pu(module, P));
+    module->reactive_pu = target_pu(module, Q);
     set_flag(module, WADC_FLAG_RATE_LIMITED, !reached);
+    set_flag(module, WADC_FLAG_DERATED, module->available_pu < module->allowed.power_pu);
 }
 
 static int command(wadc_module *module, float power_pu, float reactive_pu, int wrong_gains) {
     if (!within(power_pu, HUGE_VALUE) || !within(reactive_pu, HUGE_VALUE))
         return refuse(module, WADC_REFUSED_VALUE);
-    const int resuming = module->commanded && !(module->flags & WADC_FLAG_LIVE);
-    const int had_wrong_gains = (module->flags & WADC_FLAG_WRONG_GAINS) != 0;
-    if (resuming || wrong_gains != had_wrong_gains) start_fade(module);
+    if (!has(module, WADC_FLAG_LIVE) || wrong_gains != has(module, WADC_FLAG_WRONG_GAINS))
+        start_fade(module);
 
-    const wadc_limits *limits = &module->limits;
-    module->demand_pu[P] = clip(power_pu, limits->power_pu);
-    module->demand_pu[Q] = clip(reactive_pu, limits->reactive_pu);
+    module->demand_pu[P] = clip(power_pu, ceiling_pu(module, P));
+    module->demand_pu[Q] = clip(reactive_pu, ceiling_pu(module, Q));
     module->command_age_s = 0.0f;
-    module->commanded = 1;
     set_flag(module, WADC_FLAG_LIVE, 1);
     set_flag(module, WADC_FLAG_WRONG_GAINS, wrong_gains);
     set_flag(module, WADC_FLAG_SATURATED,
-             !within(power_pu, limits->power_pu) || !within(reactive_pu, limits->reactive_pu));
+             module->demand_pu[P] != power_pu || module->demand_pu[Q] != reactive_pu);
     return ACCEPTED;
 }
 
@@ -205,19 +278,14 @@ static int holds(const wadc_bank *bank, uint16_t sequence, size_t sites) {
     return sequence != 0 && bank->sequence == sequence && bank->sites == sites;
 }
 
-/* The host repeats a time while it withdraws for want of data. An earlier time is out of order,
- * unless the stream has been stale since: then the host's time scale has stepped. */
-static int is_old_frame(const wadc_module *module, uint64_t time_us) {
-    return module->framed && is_before(time_us, module->frame_time_us);
-}
-
 static int write_frame(wadc_module *module, const uint8_t *frame, size_t sites) {
     const uint64_t time_us = get_u64(FRAME_FIELD(frame, TIME));
     const float level = get_f32(FRAME_FIELD(frame, LEVEL));
     const uint16_t sequence = get_u16(FRAME_FIELD(frame, SEQUENCE));
     const uint8_t *signals = FRAME_FIELD(frame, SIGNALS);
     if (!(level >= 0.0f && level <= 1.0f)) return refuse(module, WADC_REFUSED_VALUE);
-    if (is_old_frame(module, time_us)) return refuse(module, WADC_REFUSED_OLD_FRAME);
+    if (module->framed && is_before(time_us, module->frame_time_us))
+        return refuse(module, WADC_REFUSED_OLD_FRAME);
 
     const int names_armed = holds(&module->armed, sequence, sites);
     const int held = names_armed || holds(&module->active, sequence, sites);
@@ -227,26 +295,105 @@ static int write_frame(wadc_module *module, const uint8_t *frame, size_t sites) 
         add_feedback(sum_pu, level * (1.0f - share), &module->active, signals, sites);
     if (share > 0.0f) add_feedback(sum_pu, level * share, &module->armed, signals, sites);
 
+    /* A host repeats a time while it withdraws for want of data. Any other repeat is no news: it
+     * neither keeps the output alive nor brings it back. */
+    const int silent = sum_pu[P] == 0.0f && sum_pu[Q] == 0.0f;
+    if (module->framed && time_us == module->frame_time_us && !silent) {
+        if (!has(module, WADC_FLAG_LIVE)) return refuse(module, WADC_REFUSED_OLD_FRAME);
+        if (level >= module->frame_level) return ACCEPTED;
+    }
     const int outcome = command(module, sum_pu[P], sum_pu[Q], sequence != 0 && !held);
     if (outcome != ACCEPTED) return outcome;
     module->frame_time_us = time_us;
+    module->frame_level = level;
     module->framed = 1;
     if (share >= 1.0f) promote_armed(module);
     return ACCEPTED;
 }
 
-/* ---- Registers ---- */
+/* ---- The lease ---- */
 
-static int write_timeout(wadc_module *module, uint16_t timeout_ms) {
-    if (timeout_ms == 0 || timeout_ms > WADC_MAX_TIMEOUT_MS)
+static int is_timeout(uint16_t timeout_ms) {
+    return timeout_ms != 0 && timeout_ms <= WADC_MAX_TIMEOUT_MS;
+}
+
+/* Gains, their numbers and the frames' time scale mean nothing to the next host. */
+static void hand_to(wadc_module *module, uint32_t owner) {
+    if (owner == module->owner) return;
+    module->owner = owner;
+    module->framed = 0;
+    clear_bytes(&module->active, sizeof module->active);
+    clear_bytes(&module->armed, sizeof module->armed);
+    copy_bytes(&module->allowed, &module->limits, sizeof module->allowed);
+}
+
+static int write_lease(wadc_module *module, const uint8_t *block) {
+    const uint32_t owner = get_u32(LEASE_FIELD(block, OWNER));
+    const uint16_t timeout_ms = get_u16(LEASE_FIELD(block, TIMEOUT));
+    const float power_pu = get_f32(LEASE_FIELD(block, POWER));
+    const float reactive_pu = get_f32(LEASE_FIELD(block, REACTIVE));
+    const float rate_pu_per_s = get_f32(LEASE_FIELD(block, RATE));
+    if (owner == 0 || !is_timeout(timeout_ms) ||
+        !(power_pu >= 0.0f && reactive_pu >= 0.0f && rate_pu_per_s > 0.0f))
         return refuse(module, WADC_REFUSED_VALUE);
-    module->timeout_ms = timeout_ms;
+    if (owner != module->owner && has(module, WADC_FLAG_LEASED | WADC_FLAG_LIVE))
+        return refuse(module, WADC_REFUSED_OWNER);
+
+    hand_to(module, owner);
+    module->allowed.power_pu = least(power_pu, module->limits.power_pu);
+    module->allowed.reactive_pu = least(reactive_pu, module->limits.reactive_pu);
+    module->allowed.rate_pu_per_s = least(rate_pu_per_s, module->limits.rate_pu_per_s);
+    module->lease_timeout_ms = timeout_ms;
+    module->lease_age_s = 0.0f;
+    set_flag(module, WADC_FLAG_LEASED, 1);
     set_flag(module, WADC_FLAG_REBOOTED, 0);
     return ACCEPTED;
 }
 
+/* The lowered limits stay while the output fades, and until another host writes. */
+static int write_release(wadc_module *module, uint32_t owner) {
+    if (owner == 0 || owner != module->owner) return refuse(module, WADC_REFUSED_OWNER);
+    go_stale(module);
+    set_flag(module, WADC_FLAG_LEASED, 0);
+    module->framed = 0;
+    return ACCEPTED;
+}
+
+/* `seal` is NULL for a write that has none. */
+static int admit(wadc_module *module, const uint8_t *seal) {
+    if (!seal) {
+        if (has(module, WADC_FLAG_LEASED)) return refuse(module, WADC_REFUSED_OWNER);
+        hand_to(module, 0);
+        return ACCEPTED;
+    }
+    if (!has(module, WADC_FLAG_LEASED) || get_u16(seal) != (uint16_t)module->owner)
+        return refuse(module, WADC_REFUSED_OWNER);
+    const uint16_t behind_ms = (uint16_t)(module->clock_ms - get_u16(seal + 2));
+    const uint16_t ahead_ms = (uint16_t)(get_u16(seal + 2) - module->clock_ms);
+    if (behind_ms > module->lease_timeout_ms && ahead_ms > module->lease_timeout_ms)
+        return refuse(module, WADC_REFUSED_STALE);
+    module->lease_age_s = 0.0f;
+    return ACCEPTED;
+}
+
+/* ---- Registers ---- */
+
+/* A host with no lease writes this when it connects, so its time scale may be a new one. */
+static int write_timeout(wadc_module *module, uint16_t timeout_ms) {
+    if (!is_timeout(timeout_ms)) return refuse(module, WADC_REFUSED_VALUE);
+    module->timeout_ms = timeout_ms;
+    module->framed = 0;
+    set_flag(module, WADC_FLAG_REBOOTED, 0);
+    return ACCEPTED;
+}
+
+/* With no sum, which would wrap where size_t has 16 bits. */
+static int lies_in(size_t address, size_t count, size_t first, size_t end) {
+    return address >= first && address < end && count <= end - address;
+}
+
 static int is_staging(size_t address, size_t count) {
-    return address >= WADC_REG_STAGING && address + count <= STAGING_END;
+    return lies_in(address, count, WADC_REG_STAGING, STAGING_END);
 }
 
 static int is_frame(size_t address, size_t count) {
@@ -255,14 +402,30 @@ static int is_frame(size_t address, size_t count) {
 }
 
 /* Whatever moves the output is taken in one write or not at all, so no value is ever torn. */
+static int write_guarded(wadc_module *module, size_t address, size_t count, const uint8_t *data,
+                         const uint8_t *seal) {
+    const int frame = is_frame(address, count);
+    const int setpoint = address == WADC_REG_POWER_SETPOINT && (count == 2 || count == 4);
+    const int arming = address == WADC_REG_ARM_SEQUENCE && count == WADC_ARM_REGISTERS;
+    if (!frame && !setpoint && !arming && !(address == WADC_REG_TIMEOUT && count == 1))
+        return ILLEGAL_ADDRESS;
+    const int outcome = admit(module, seal);
+    if (outcome != ACCEPTED) return outcome;
+    if (frame) return write_frame(module, data, (count - FRAME_HEADER) / 4);
+    if (setpoint) return write_setpoint(module, data, count);
+    return arming ? write_arming(module, data) : write_timeout(module, get_u16(data));
+}
+
 static int write_registers(wadc_module *module, size_t address, size_t count, const uint8_t *data) {
-    if (is_frame(address, count)) return write_frame(module, data, (count - FRAME_HEADER) / 4);
-    if (address == WADC_REG_POWER_SETPOINT && (count == 2 || count == 4))
-        return write_setpoint(module, data, count);
-    if (address == WADC_REG_ARM_SEQUENCE && count == WADC_ARM_REGISTERS)
-        return write_arming(module, data);
-    if (address == WADC_REG_TIMEOUT && count == 1) return write_timeout(module, get_u16(data));
-    if (!is_staging(address, count)) return ILLEGAL_ADDRESS;
+    if (count > WADC_SEAL_REGISTERS && (address == WADC_REG_FRAME_SEAL ||
+                                        address == WADC_REG_SETPOINT_SEAL ||
+                                        address == WADC_REG_ARM_SEAL))
+        return write_guarded(module, address + WADC_SEAL_REGISTERS, count - WADC_SEAL_REGISTERS,
+                             data + 2 * WADC_SEAL_REGISTERS, data);
+    if (address == WADC_REG_LEASE_OWNER && count == WADC_LEASE_REGISTERS)
+        return write_lease(module, data);
+    if (address == WADC_REG_RELEASE && count == 2) return write_release(module, get_u32(data));
+    if (!is_staging(address, count)) return write_guarded(module, address, count, data, NULL);
     copy_bytes((uint8_t *)module->staging + 2 * (address - WADC_REG_STAGING), data, 2 * count);
     return ACCEPTED;
 }
@@ -286,9 +449,25 @@ static void render_low_registers(const wadc_module *module, uint8_t *image) {
     put_f32(image + 2 * WADC_REG_REACTIVE, module->reactive_pu);
     put_f32(image + 2 * WADC_REG_POWER_DEMAND, module->demand_pu[P]);
     put_f32(image + 2 * WADC_REG_REACTIVE_DEMAND, module->demand_pu[Q]);
+    put_u16(image + 2 * WADC_REG_MAP_REVISION, WADC_MAP_REVISION);
     put_u16(image + 2 * WADC_REG_TIMEOUT, module->timeout_ms);
     copy_bytes(image + 2 * WADC_REG_POWER_SETPOINT, module->setpoint, sizeof module->setpoint);
     copy_bytes(image + 2 * WADC_REG_ARM_SEQUENCE, module->arming, sizeof module->arming);
+    put_u16(image + 2 * WADC_REG_REPORT_FLAGS, module->flags);
+    put_u16(image + 2 * WADC_REG_CLOCK, module->clock_ms);
+    put_f32(image + 2 * WADC_REG_REPORT_POWER, module->power_pu);
+    put_f32(image + 2 * WADC_REG_REPORT_REACTIVE, module->reactive_pu);
+    put_f32(image + 2 * WADC_REG_MEASURED_POWER, module->measured_pu);
+    put_f32(image + 2 * WADC_REG_AVAILABLE_POWER,
+            least(module->available_pu, module->limits.power_pu));
+    put_f32(image + 2 * WADC_REG_BASE_MVA, module->base_mva);
+    put_u32(image + 2 * WADC_REG_SERIAL_NUMBER, (uint32_t)(module->serial_number >> 32));
+    put_u32(image + 2 * WADC_REG_SERIAL_NUMBER + 4, (uint32_t)module->serial_number);
+    put_u32(image + 2 * WADC_REG_LEASE_OWNER, module->owner);
+    put_u16(image + 2 * WADC_REG_LEASE_TIMEOUT, module->lease_timeout_ms);
+    put_f32(image + 2 * WADC_REG_LEASE_POWER, module->allowed.power_pu);
+    put_f32(image + 2 * WADC_REG_LEASE_REACTIVE, module->allowed.reactive_pu);
+    put_f32(image + 2 * WADC_REG_LEASE_RATE, module->allowed.rate_pu_per_s);
 }
 
 /* ---- Modbus. A span is an address and a count, as they stand in a request. ---- */
@@ -296,8 +475,8 @@ static void render_low_registers(const wadc_module *module, uint8_t *image) {
 static int check_read(const uint8_t *span) {
     const size_t address = get_u16(span), count = get_u16(span + 2);
     if (count == 0 || count > MAX_READ) return ILLEGAL_VALUE;
-    return address + count <= LOW_REGISTERS || is_staging(address, count) ? ACCEPTED
-                                                                          : ILLEGAL_ADDRESS;
+    const int mapped = lies_in(address, count, 0, LOW_REGISTERS) || is_staging(address, count);
+    return mapped ? ACCEPTED : ILLEGAL_ADDRESS;
 }
 
 static size_t reply_with_read(const wadc_module *module, const uint8_t *span, uint8_t *reply) {
@@ -317,7 +496,8 @@ static size_t reply_with_read(const wadc_module *module, const uint8_t *span, ui
 /* `size` bytes: a span, a byte count and the data. */
 static int write_span(wadc_module *module, const uint8_t *span, size_t size) {
     const size_t count = get_u16(span + 2);
-    if (count == 0 || span[4] != 2 * count || size != 5 + 2 * count) return ILLEGAL_VALUE;
+    if (count == 0 || count > MAX_READ || span[4] != 2 * count || size != 5 + 2 * count)
+        return ILLEGAL_VALUE;
     return write_registers(module, get_u16(span), count, span + 5);
 }
 

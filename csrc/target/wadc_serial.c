@@ -102,50 +102,55 @@ static size_t cobs_encode(uint8_t *to, const uint8_t *from, size_t size) {
     return end + 1;
 }
 
-static int signed_field(unsigned bits, unsigned sign_bit) {
-    return (int)(bits & (sign_bit - 1)) - (int)(bits & sign_bit);
+static int32_t signed_field(uint32_t bits, uint32_t sign_bit) {
+    return (int32_t)(bits & (sign_bit - 1)) - (int32_t)(bits & sign_bit);
 }
 
-/* Complete a function 23 request around the `size` bytes of data already in it. */
-static size_t command_with_status(uint8_t *pdu, unsigned address, size_t size) {
+/* Complete a function 23 request around the `size` bytes of data already in it, of which the first
+ * `seal` are a seal. */
+static size_t command_with_status(uint8_t *pdu, unsigned address, size_t size, size_t seal) {
     pdu[0] = WRITE_READ;
-    put_u16(pdu + 1, WADC_REG_FLAGS);
-    put_u16(pdu + 3, WADC_STATUS_REGISTERS);
-    put_u16(pdu + 5, address);
+    put_u16(pdu + 1, seal ? WADC_REG_REPORT_FLAGS : WADC_REG_FLAGS);
+    put_u16(pdu + 3, seal ? WADC_REPORT_REGISTERS : WADC_STATUS_REGISTERS);
+    put_u16(pdu + 5, (uint32_t)(address - seal / 2));
     put_u16(pdu + 7, (uint32_t)size / 2);
     pdu[9] = (uint8_t)size;
     return WRITE_READ_HEADER + size;
 }
 
-static size_t expand_frame(uint8_t *pdu, const uint8_t *body, size_t size) {
-    if (size < FRAME_HEADER_BYTES + 2) return 0;
-    const size_t signal_bytes = size - FRAME_HEADER_BYTES - 2;
+static size_t expand_frame(uint8_t *pdu, const uint8_t *body, size_t size, size_t seal) {
+    const size_t header = seal + FRAME_HEADER_BYTES;
+    if (size < header + 2) return 0;
+    const size_t signal_bytes = size - header - 2;
     if (signal_bytes % 4 != 0 || signal_bytes > 4 * WADC_MAX_SITES) return 0;
 
     wadc_word unit[2];
     for (size_t kind = 0; kind < 2; kind++) {
-        const int exponent = signed_field(body[FRAME_HEADER_BYTES + kind], 0x80u);
+        const int32_t exponent = signed_field(body[header + kind], 0x80u);
         if (exponent < -WADC_MAX_EXPONENT || exponent > WADC_MAX_EXPONENT) return 0;
         unit[kind].bits = (uint32_t)(127 + exponent) << 23;
     }
     uint8_t *frame = pdu + WRITE_READ_HEADER;
-    copy_bytes(frame, body, FRAME_HEADER_BYTES);
+    copy_bytes(frame, body, header);
     for (size_t i = 0; i < signal_bytes / 2; i++) {
-        const int steps = signed_field(get_u16(body + FRAME_HEADER_BYTES + 2 + 2 * i), 0x8000u);
-        put_f32(frame + FRAME_HEADER_BYTES + 4 * i, (float)steps * unit[i % 2].value);
+        const int32_t steps = signed_field(get_u16(body + header + 2 + 2 * i), 0x8000u);
+        put_f32(frame + header + 4 * i, (float)steps * unit[i % 2].value);
     }
-    return command_with_status(pdu, WADC_REG_FRAME_TIME, FRAME_HEADER_BYTES + 2 * signal_bytes);
+    return command_with_status(pdu, WADC_REG_FRAME_TIME, header + 2 * signal_bytes, seal);
 }
 
 /* Write the request as plain Modbus. A malformed short form stays, and draws an exception. */
 static size_t expand(uint8_t *pdu, const uint8_t *request, size_t size) {
-    if (request[0] == WADC_SHORT_FRAME) {
-        const size_t expanded = expand_frame(pdu, request + 1, size - 1);
+    const int frame = request[0] == WADC_SHORT_FRAME || request[0] == WADC_SEALED_FRAME;
+    const int setpoint = request[0] == WADC_SHORT_SETPOINT || request[0] == WADC_SEALED_SETPOINT;
+    const size_t seal = request[0] >= WADC_SEALED_FRAME ? 2 * WADC_SEAL_REGISTERS : 0;
+    if (frame) {
+        const size_t expanded = expand_frame(pdu, request + 1, size - 1, seal);
         if (expanded != 0) return expanded;
     }
-    if (request[0] == WADC_SHORT_SETPOINT && (size == 5 || size == 9)) {
+    if (setpoint && (size == seal + 5 || size == seal + 9)) {
         copy_bytes(pdu + WRITE_READ_HEADER, request + 1, size - 1);
-        return command_with_status(pdu, WADC_REG_POWER_SETPOINT, size - 1);
+        return command_with_status(pdu, WADC_REG_POWER_SETPOINT, size - 1, seal);
     }
     copy_bytes(pdu, request, size);
     return size;

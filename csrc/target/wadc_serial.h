@@ -16,6 +16,8 @@
  *   0x41  the frame's 11 header registers; two exponents e (i8), for speeds and for angles; then
  *         speed and angle of each site as i16, in units of 2^e
  *   0x42  the setpoint's 2 or 4 registers
+ *
+ * 0x43 and 0x44 are the same two behind a seal, and are answered with the report registers.
  */
 #ifndef WADC_SERIAL_H
 #define WADC_SERIAL_H
@@ -29,6 +31,8 @@ extern "C" {
 enum wadc_serial_constant {
     WADC_SHORT_FRAME = 0x41,
     WADC_SHORT_SETPOINT = 0x42,
+    WADC_SEALED_FRAME = 0x43,
+    WADC_SEALED_SETPOINT = 0x44,
     WADC_REPLY_TAG = 0x80,
     WADC_MAX_EXPONENT = 100,
     WADC_SERIAL_BUFFER = 260

@@ -1,11 +1,18 @@
 """Drivers for converters that run the firmware module."""
 
+import math
 import struct
 import zlib
+from time import monotonic
+
+import numpy as np
 
 from firmware_bridge import modbus
 from firmware_bridge._native import lib
-from firmware_bridge.drivers.base import Driver, Frame, Report
+from firmware_bridge.drivers.base import ANOTHER_HOST, Clock, Driver, Frame, Report, Terms
+from firmware_bridge.drivers.law import HostLaw
+from firmware_bridge.drivers.limiter import Limiter
+from firmware_bridge.drivers.tenure import Courtesy, Lease, Tenure
 from firmware_bridge.errors import LinkError, RefusedError, SetupError
 from firmware_bridge.modbus import Dialogue
 from firmware_bridge.registers import (
@@ -15,37 +22,63 @@ from firmware_bridge.registers import (
     MAGIC,
     REFUSALS,
     SETPOINT,
-    STATUS,
     Limits,
-    Status,
 )
 
 # Gains travel in pieces about as long as a frame, so that frames still get through a slow link.
 _PIECE_BYTES = 96
+_LOOK_EVERY_S = 1.0
+_SINGLE = 1 + 1e-6  # the registers' precision
 _REBOOTED = lib.WADC_FLAG_REBOOTED
 _SATURATED = lib.WADC_FLAG_SATURATED
+_ROUTINE = _SATURATED | lib.WADC_FLAG_RATE_LIMITED
 
 
-class _ModuleDriver(Driver):
-    """Each command is one request, which writes it and reads the status."""
+class PowerDriver(Driver):
+    """The host evaluates the law. Each command is one request, which also reads the status."""
 
-    def __init__(self, timeout_s: float, address: int, size: int, sites: int) -> None:
-        self._timeout_ms = round(timeout_s * 1e3)
-        self._sites = sites
-        self._size = size
-        self._header = modbus.write_read_header(
-            address, size, lib.WADC_REG_FLAGS, lib.WADC_STATUS_REGISTERS
-        )
-        self._status: tuple | None = None
+    _sites = 0
+
+    def __init__(self, terms: Terms, clock: Clock = monotonic) -> None:
+        self._terms, self._clock = terms, clock
+        self._tenure: Tenure = Lease(terms, clock)
+        self._limiter = Limiter(terms)
         self._set_up = False
+        self._limits_here = False  # the firmware would allow more than the rig, and cannot be told
+        self._known_flags: int | None = None
+        self._looked_s = -math.inf
+        self._fading_since_s: float | None = None
+
+    @property
+    def live(self) -> bool:
+        """Whether, when last asked, it had had a command within its timeout."""
+        return self._tenure.status.flags & lib.WADC_FLAG_LIVE != 0
+
+    @property
+    def takes_leases(self) -> bool:
+        return isinstance(self._tenure, Lease)
 
     def connect(self) -> Dialogue[None]:
-        self.limits = yield from self._identify()
-        yield from self.poll()
-        yield from modbus.write(lib.WADC_REG_TIMEOUT, struct.pack(">H", self._timeout_ms))
-        self._set_up = self.ready = True
+        limits, revision = yield from self._identify()
+        if self.takes_leases != (revision > 0):
+            self._tenure = (Lease if revision else Courtesy)(self._terms, self._clock)
+        self._tenure.doubt()
+        yield from self._look()
+        details, base_mva = self._tenure.details, self._terms.base_mva
+        self._recognise(f"{details.serial_number:X}" if details.serial_number else None)
+        if (
+            base_mva
+            and details.base_mva
+            and not 1 / _SINGLE < details.base_mva / base_mva < _SINGLE
+        ):
+            raise SetupError(
+                f"counts its power in pu of {details.base_mva:g} MVA, but grid.base_mva is "
+                f"{base_mva:g}; make the two the same"
+            )
+        self._compare(limits)
+        self.limits, self.ready = limits, True
 
-    def _identify(self) -> Dialogue[Limits]:
+    def _identify(self) -> Dialogue[tuple[Limits, int]]:
         identity = yield from modbus.read(lib.WADC_REG_MAGIC, IDENTITY.size // 2)
         magic, version, max_sites, *limits = IDENTITY.unpack(identity)
         if magic != MAGIC:
@@ -63,69 +96,186 @@ class _ModuleDriver(Driver):
                 f"holds gains for {max_sites} sites, but the rig has {self._sites}; "
                 "use power mode, or build its firmware with a larger WADC_MAX_SITES"
             )
-        return Limits(*limits)
+        revision = yield from modbus.read(lib.WADC_REG_MAP_REVISION, 1)
+        return Limits(*limits), int.from_bytes(revision)
+
+    def _compare(self, own: Limits) -> None:
+        terms, self.misfit, self._limits_here = self._terms, None, False
+        for key, unit, said, enforced in (
+            ("limit_pu", "pu of reactive power", terms.reactive_pu, own.reactive_pu),
+            ("rate_limit_pu_s", "pu/s", terms.rate_pu_per_s, own.rate_pu_per_s),
+            ("limit_pu", "pu", terms.power_pu, own.power_pu),
+        ):
+            if enforced * _SINGLE < said < math.inf:
+                self.misfit = f"enforces {enforced:g} {unit}, but {key} is {said:g}"
+            self._limits_here |= 0 < said * _SINGLE < enforced and not self.takes_leases
+
+    def ping(self) -> Dialogue[None]:
+        return self._tenure.glance()
 
     def poll(self) -> Dialogue[None]:
-        self._take_status((yield from modbus.read(lib.WADC_REG_FLAGS, lib.WADC_STATUS_REGISTERS)))
+        if self._clock() - self._looked_s >= _LOOK_EVERY_S:
+            yield from self._look()
+        else:
+            yield from self._tenure.glance()
+            yield from self._follow_flags()
 
-    def command(self, frame: Frame, column: int) -> Dialogue[None]:
-        try:
-            request = self._header + self._encode(frame, column)
-        except (OverflowError, struct.error):
-            raise LinkError("was not sent a command too large for its registers") from None
-        self._take_status(modbus.checked(request, (yield request)))
+    def _follow_flags(self) -> Dialogue[None]:
+        if self._tenure.status.flags & ~_ROUTINE != self._known_flags:
+            yield from self._look()
 
-    def _encode(self, frame: Frame, column: int) -> bytes:
-        raise NotImplementedError
-
-    def _take_status(self, registers: bytes) -> None:
-        self._status = status = STATUS.unpack(registers)
-        if status[0] & _REBOOTED and self._set_up:
+    def _look(self) -> Dialogue[None]:
+        tenure = self._tenure
+        yield from tenure.look()
+        flags = tenure.status.flags
+        self._known_flags, self._looked_s = flags & ~_ROUTINE, self._clock()
+        if flags & _REBOOTED and self._set_up:
             self.reboots += 1
             self._set_up = self.ready = False
+        self.trouble = None
+        if tenure.foreign:
+            self.trouble = ANOTHER_HOST
+        elif flags & lib.WADC_FLAG_TRIPPED:
+            self.trouble = "has tripped"
+        elif flags & lib.WADC_FLAG_NOT_FOLLOWING:
+            self.trouble = "does not give the power that it is commanded"
+        elif tenure.details.available_pu * _SINGLE < self._wanted_pu():
+            self.trouble = f"is derated to {tenure.details.available_pu:.3g} pu"
+
+    def _wanted_pu(self) -> float:
+        return min(self._terms.power_pu, self.limits.power_pu) if self.limits else 0.0
+
+    def _take(self) -> Dialogue[bool]:
+        """False if another host has it."""
+        tenure = self._tenure
+        if tenure.held and self.ready:
+            return True
+        yield from self._look()
+        if not self.ready:
+            raise LinkError("has rebooted")
+        if tenure.foreign:
+            return False
+        self._limiter.restart(tenure.status.power_pu)
+        if not self.live:
+            self._fading_since_s = None
+        self.engaged = True
+        yield from tenure.take()
+        self._set_up = True
+        return True
+
+    def command(self, frame: Frame, column: int) -> Dialogue[None]:
+        started_s = self._clock()
+        if not (yield from self._take()) or self._clock() - started_s > self._terms.timeout_s:
+            return
+        try:
+            address, data = self._encode(frame, column)
+        except (OverflowError, struct.error):
+            raise LinkError("was not sent a command too large for its registers") from None
+        yield from self._explained(self._tenure.write(address, data), "a command")
+        yield from self._follow_flags()
+
+    def _explained(self, write: Dialogue[None], what: str) -> Dialogue[None]:
+        try:
+            yield from write
+        except RefusedError as error:
+            self._tenure.doubt()
+            yield from self._look()
+            if not self.ready:
+                raise LinkError("has rebooted") from None
+            reason = REFUSALS.get(self._tenure.status.refusal, error)
+            raise LinkError(f"refused {what}: {reason}") from None
+
+    def _encode(self, frame: Frame, column: int) -> tuple[int, bytes]:
+        return self._setpoint(frame.power_pu[column], frame.reactive_pu[column])
+
+    def _setpoint(self, power_pu: float, reactive_pu: float) -> tuple[int, bytes]:
+        if not self.takes_leases:
+            if not math.isfinite(power_pu + reactive_pu):
+                raise LinkError("was not sent a setpoint that is not finite")
+            share = self._faded_in()
+            power_pu, reactive_pu = self._limiter.setpoints(
+                self._clock(), share * power_pu, share * reactive_pu
+            )
+        return lib.WADC_REG_POWER_SETPOINT, SETPOINT.pack(power_pu, reactive_pu)
+
+    def _faded_in(self) -> float:
+        """Revision 0 obeys the first command after a reboot at once, so the host fades it in."""
+        if self.takes_leases or not (self.limits and self.limits.fade_s):
+            return 1.0
+        now_s = self._clock()
+        if self._fading_since_s is None:
+            self._fading_since_s = now_s
+        return min(1.0, (now_s - self._fading_since_s) / self.limits.fade_s)
+
+    def release(self) -> Dialogue[None]:
+        yield from self._tenure.leave()
+        self.engaged = False
 
     def report(self, sequence: int) -> Report:
-        if self._status is None:
+        if self._known_flags is None:
             return Report()
-        flags, active, armed, _, power_pu, reactive_pu = self._status
-        wrong_gains = self._sites > 0 and sequence not in (0, active, armed)
-        return Report(power_pu, reactive_pu, flags & _SATURATED != 0, wrong_gains)
+        flags, _, _, _, power_pu, reactive_pu = self._tenure.status
+        saturated = flags & _SATURATED != 0 or self._limiter.saturated
+        return Report(power_pu, reactive_pu, saturated, sequence != 0 and self._lacks(sequence))
+
+    def _lacks(self, sequence: int) -> bool:
+        return False
 
     def traffic(self) -> list[bytes]:
-        return [self._header + bytes(self._size)]
+        return self._traffic(lib.WADC_REG_POWER_SETPOINT, SETPOINT.size)
+
+    def _traffic(self, address: int, size: int) -> list[bytes]:
+        """A seal adds as many bytes to a request as its reply saves."""
+        status = lib.WADC_REG_FLAGS, lib.WADC_STATUS_REGISTERS
+        return [modbus.write_read_header(address, size, *status) + bytes(size)]
 
 
-class PowerDriver(_ModuleDriver):
-    """The host evaluates the law; the module only limits its result."""
+class GainsDriver(PowerDriver):
+    """The module evaluates the law on the signals that each frame brings.
 
-    def __init__(self, timeout_s: float) -> None:
-        super().__init__(timeout_s, lib.WADC_REG_POWER_SETPOINT, SETPOINT.size, sites=0)
+    If it could then pass the rig's limits, the host evaluates the law in its place.
+    """
 
-    def _encode(self, frame: Frame, column: int) -> bytes:
-        return SETPOINT.pack(frame.power_pu[column], frame.reactive_pu[column])
-
-
-class GainsDriver(_ModuleDriver):
-    """The module evaluates the law on the signals that each frame brings."""
-
-    def __init__(self, timeout_s: float, sites: int) -> None:
+    def __init__(self, terms: Terms, sites: int, clock: Clock = monotonic) -> None:
         if not 1 <= sites <= lib.WADC_MAX_SITES:
             raise SetupError(
                 f"gains mode takes 1 to {lib.WADC_MAX_SITES} sites, as one Modbus write holds no "
                 f"more, but the rig has {sites}; use power mode"
             )
-        super().__init__(timeout_s, lib.WADC_REG_FRAME_TIME, FRAME_HEADER.size + 8 * sites, sites)
+        super().__init__(terms, clock)
+        self._sites = sites
+        self._law = HostLaw()
 
-    def _encode(self, frame: Frame, column: int) -> bytes:
-        probes = frame.probe_pu[column], frame.reactive_probe_pu[column]
-        return (
-            FRAME_HEADER.pack(frame.time_us, frame.level, *probes, frame.sequence) + frame.signals
-        )
+    def _compare(self, own: Limits) -> None:
+        super()._compare(own)
+        self.holds_gains = not self._limits_here
+
+    def _encode(self, frame: Frame, column: int) -> tuple[int, bytes]:
+        if self._limits_here:
+            return self._setpoint(*self._law.powers(frame, column))
+        share = self._faded_in()
+        probes = share * frame.probe_pu[column], share * frame.reactive_probe_pu[column]
+        header = FRAME_HEADER.pack(frame.time_us, share * frame.level, *probes, frame.sequence)
+        return lib.WADC_REG_FRAME_TIME, header + frame.signals
+
+    def _lacks(self, sequence: int) -> bool:
+        if self._limits_here:
+            return sequence not in self._law.ramps
+        status = self._tenure.status
+        return sequence not in (status.active_sequence, status.armed_sequence)
+
+    def traffic(self) -> list[bytes]:
+        return self._traffic(lib.WADC_REG_FRAME_TIME, FRAME_HEADER.size + 8 * self._sites)
 
     def prepare(
         self, row: bytes, sequence: int, replaces: int, instant_us: int, ramp_us: int
     ) -> Dialogue[None]:
         """Stage, read back, arm and confirm a row of gains. The output is not affected."""
+        yield from self._insist()
+        if self._limits_here:
+            self._check_size(row)
+            self._law.arm(row, sequence, replaces, instant_us, ramp_us)
+            return
         pieces = {
             lib.WADC_REG_STAGING + start // 2: row[start : start + _PIECE_BYTES]
             for start in range(0, len(row), _PIECE_BYTES)
@@ -136,17 +286,20 @@ class GainsDriver(_ModuleDriver):
             if piece != (yield from modbus.read(address, len(piece) // 2)):
                 raise LinkError("read back other gains than were staged")
 
+        yield from self._insist()
         arming = ARMING.pack(sequence, replaces, zlib.crc32(row), instant_us, ramp_us, self._sites)
-        try:
-            yield from modbus.write(lib.WADC_REG_ARM_SEQUENCE, arming)
-        except RefusedError as error:
-            refusal = (yield from self._read_status()).refusal
-            raise LinkError(f"refused to arm: {REFUSALS.get(refusal, error)}") from None
-
+        yield from self._explained(self._tenure.arm(lib.WADC_REG_ARM_SEQUENCE, arming), "to arm")
         held = yield from modbus.read(lib.WADC_REG_ARM_SEQUENCE, lib.WADC_ARM_REGISTERS)
-        if held != arming or (yield from self._read_status()).armed_sequence != sequence:
+        yield from self._tenure.read_status()
+        if held != arming or self._tenure.status.armed_sequence != sequence:
             raise LinkError("does not hold the gains that it acknowledged")
 
-    def _read_status(self) -> Dialogue[Status]:
-        yield from self.poll()
-        return Status(*(self._status or ()))
+    def _insist(self) -> Dialogue[None]:
+        if not (yield from self._take()):
+            raise LinkError(ANOTHER_HOST)
+
+    def _check_size(self, row: bytes) -> None:
+        assert self.limits
+        most = self.limits.speed_gain, self.limits.angle_gain, self.limits.speed_gain
+        if (np.abs(np.frombuffer(row, ">f4").reshape(-1, 3)) > most).any():
+            raise LinkError(f"was not armed: {REFUSALS[lib.WADC_REFUSED_GAIN_LIMIT]}")

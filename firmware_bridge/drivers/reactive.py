@@ -1,8 +1,10 @@
 """Converters that modulate reactive power alone. To the host, that is simply their power."""
 
+import math
 from dataclasses import replace
 
-from firmware_bridge.drivers.base import Frame, Report
+from firmware_bridge.drivers.base import Clock, Frame, Report, Terms
+from firmware_bridge.drivers.limiter import Limiter
 from firmware_bridge.drivers.module import PowerDriver
 from firmware_bridge.errors import SetupError
 from firmware_bridge.modbus import Dialogue
@@ -14,14 +16,23 @@ _REACTIVE_UNITS = ("var", "kvar", "Mvar", "pu")
 class ReactiveDriver(PowerDriver):
     """The module's active setpoint stays at zero."""
 
+    def __init__(self, terms: Terms, clock: Clock) -> None:
+        """The module has no rate limit on reactive power, so the host keeps to the rig's."""
+        own = terms._replace(power_pu=0.0, reactive_pu=terms.power_pu, rate_pu_per_s=math.inf)
+        super().__init__(own, clock)
+        self._pace = Limiter(terms)
+
     def connect(self) -> Dialogue[None]:
         yield from super().connect()
         if self.limits:
             self.limits = replace(self.limits, power_pu=self.limits.reactive_pu)
 
-    def command(self, frame: Frame, column: int) -> Dialogue[None]:
-        zeros = [0.0] * len(frame.power_pu)
-        return super().command(frame._replace(power_pu=zeros, reactive_pu=frame.power_pu), column)
+    def _wanted_pu(self) -> float:
+        return min(self._terms.reactive_pu, self.limits.reactive_pu) if self.limits else 0.0
+
+    def _encode(self, frame: Frame, column: int) -> tuple[int, bytes]:
+        reactive_pu, _ = self._pace.setpoints(self._clock(), frame.power_pu[column], 0.0)
+        return self._setpoint(0.0, reactive_pu)
 
     def report(self, sequence: int) -> Report:
         said = super().report(sequence)

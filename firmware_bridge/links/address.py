@@ -25,8 +25,8 @@ from firmware_bridge.links.tls import tls_context
 T = TypeVar("T")
 Number = TypeVar("Number", int, float)
 
-_NETWORK = ("unit", "timeout", "window", "check_id")
-_SERIAL = ("baud", "parity", "stop_bits", "timeout")
+_NETWORK = ("unit", "timeout", "window", "check_id", "share", "gap", "settle")
+_SERIAL = ("baud", "parity", "stop_bits", "timeout", "gap", "settle")
 _PACKETS = (
     *("format", "slot", "reactive_slot", "slots", "unit", "scale", "counter_slot", "answer"),
     *("type", "order", "header", "device"),
@@ -34,7 +34,7 @@ _PACKETS = (
 _OPTIONS = {
     "modbus-tcp": _NETWORK,
     "modbus-tls": (*_NETWORK, "ca", "cert", "key"),
-    "modbus-rtu": (*_SERIAL, "unit"),
+    "modbus-rtu": (*_SERIAL, "unit", "marker"),
     "framed": _SERIAL,
     "udp": (*_PACKETS, "local_port"),
     "tcp": _PACKETS,
@@ -132,14 +132,20 @@ class Address:
 
 def link_to(url: str, folder: Path = Path()) -> Link:
     address = Address(url, folder)
-    return _serial_link(address) if address.is_serial else _network_link(address)
+    link = _serial_link(address) if address.is_serial else _network_link(address)
+    link.trunk.gap_s = address.number("gap", 0.0, 0.0, 0.5)
+    link.trunk.settle_s = address.number("settle", 0.0, 0.0, 30.0)
+    if link.trunk.gap_s and link.window > 1:
+        raise SetupError("a gap between requests and a window above 1 exclude each other")
+    return link
 
 
 def _serial_link(address: Address) -> Link:
     settings = address.serial_place(), address.number("timeout", 0.05, 0.001, 10.0), address.line()
     if address.scheme == "framed":
         return FramedLink(*settings)
-    return RtuLink(*settings, address.serial_unit())
+    marker = address.number("marker", 0, 0, 0xFFFC) if address.text("marker") else None
+    return RtuLink(*settings, address.serial_unit(), marker)
 
 
 def _network_link(address: Address) -> Link:
@@ -150,6 +156,8 @@ def _network_link(address: Address) -> Link:
     if window > 1 and not check_id:
         raise SetupError("a window above 1 needs transaction ids, so check_id cannot be false")
     timeout_s = address.number("timeout", 1.0, 0.001, 10.0)
-    return TcpLink(
+    link = TcpLink(
         Host(host, port, tls), timeout_s, address.number("unit", 1, 0, 255), window, check_id
     )
+    link.shares = address.choice("share", {"true": True, "false": False}) and window == 1
+    return link

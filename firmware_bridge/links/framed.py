@@ -1,6 +1,7 @@
 """The firmware module's framed serial protocol, as csrc/target/wadc_serial.h lays it out.
 
-Tags tell replies apart and a zero byte ends each message, so it needs no silences and no recovery.
+Tags tell replies apart and a zero byte ends each message, so it needs no silences. After a timeout
+only reads are sent until one is answered, so that commands do not pile up behind a stall.
 """
 
 import math
@@ -11,13 +12,20 @@ from firmware_bridge._native import lib
 from firmware_bridge.errors import LinkError
 from firmware_bridge.links.port import Port
 from firmware_bridge.links.serial import SerialLink, has_crc, with_crc
-from firmware_bridge.registers import FRAME_HEADER
+from firmware_bridge.registers import FRAME_HEADER, SEAL
 
 _ENVELOPE = 5  # tag, CRC, COBS's first byte and the zero at the end
 _CRC_INVERSION = 0xFFFF
 _LONGEST_RUN = 254
 _FULL_SCALE = 32767
 _DATA = 10  # where the data starts in a request that writes and reads
+_SHORT_FORMS = {
+    lib.WADC_REG_FRAME_TIME: (lib.WADC_SHORT_FRAME, _DATA),
+    lib.WADC_REG_POWER_SETPOINT: (lib.WADC_SHORT_SETPOINT, _DATA),
+    lib.WADC_REG_FRAME_SEAL: (lib.WADC_SEALED_FRAME, _DATA + SEAL.size),
+    lib.WADC_REG_SETPOINT_SEAL: (lib.WADC_SEALED_SETPOINT, _DATA + SEAL.size),
+}
+_FRAMES = lib.WADC_SHORT_FRAME, lib.WADC_SEALED_FRAME
 
 
 def cobs_encode(message: bytes) -> bytes:
@@ -54,36 +62,43 @@ def _short_frame(frame: bytes) -> bytes | None:
     if not math.isfinite(sum(values)) or max(exponents) > lib.WADC_MAX_EXPONENT:
         return None  # sent in full, for the converter to judge
     steps = [round(math.ldexp(value, -exponents[i % 2])) for i, value in enumerate(values)]
-    return (
-        bytes([lib.WADC_SHORT_FRAME])
-        + header
-        + struct.pack(f">2b{len(steps)}h", *exponents, *steps)
-    )
+    return header + struct.pack(f">2b{len(steps)}h", *exponents, *steps)
 
 
-def _command_address(pdu: bytes) -> int | None:
-    return int.from_bytes(pdu[5:7]) if pdu[0] == modbus.WRITE_READ else None
+def _short_form(pdu: bytes) -> tuple[int, int] | None:
+    """The function of a driver's per-frame request, and where what follows its seal starts."""
+    return _SHORT_FORMS.get(int.from_bytes(pdu[5:7])) if pdu[0] == modbus.WRITE_READ else None
 
 
 def shorten(pdu: bytes) -> bytes:
     """The short form of a driver's per-frame request; any other request as it is."""
-    address = _command_address(pdu)
-    if address == lib.WADC_REG_FRAME_TIME:
-        return _short_frame(pdu[_DATA:]) or pdu
-    if address == lib.WADC_REG_POWER_SETPOINT:
-        return bytes([lib.WADC_SHORT_SETPOINT]) + pdu[_DATA:]
-    return pdu
+    if not (form := _short_form(pdu)):
+        return pdu
+    function, start = form
+    body = _short_frame(pdu[start:]) if function in _FRAMES else pdu[start:]
+    return bytes([function]) + pdu[_DATA:start] + body if body else pdu
 
 
 class FramedLink(SerialLink):
     _tag = 0
+    _stalled = False
+
+    @property
+    def ready(self) -> bool:
+        return self.connected and not self._stalled
+
+    async def open(self) -> None:
+        await super().open()
+        if self._stalled:
+            await self.request(modbus.read_request(lib.WADC_REG_MAP_VERSION, 1))
+            self._stalled = False
 
     def _cost(self, pdu: bytes) -> tuple[int, float]:
-        size, address = len(pdu), _command_address(pdu)
-        if address is not None:
+        size = len(pdu)
+        if form := _short_form(pdu):
             size -= _DATA - 1
-        if address == lib.WADC_REG_FRAME_TIME:
-            size -= (len(pdu) - _DATA - FRAME_HEADER.size) // 2 - 2
+            if form[0] in _FRAMES:
+                size -= (len(pdu) - form[1] - FRAME_HEADER.size) // 2 - 2
         return 1 + size + modbus.reply_size(pdu) + 2 * _ENVELOPE, 0.0
 
     def _send(self, port: Port, pdu: bytes) -> int:
@@ -101,5 +116,5 @@ class FramedLink(SerialLink):
                 self._deliver(message[1:-2])
 
     def _give_up(self, error: LinkError) -> None:
-        self._buffer = b""
+        self._buffer, self._stalled = b"", True
         self._fail(error)

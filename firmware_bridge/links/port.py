@@ -16,6 +16,7 @@ import serial
 from firmware_bridge.errors import LinkError
 
 _CONNECT_TIMEOUT_S = 2.0
+_TLS_TIMEOUT_S = 10.0  # a small processor takes seconds over a handshake
 _READ_BYTES = 4096
 
 
@@ -134,13 +135,14 @@ class Port(asyncio.Protocol):
     def is_open(self) -> bool:
         return self._transport is not None
 
-    async def open(self) -> None:
+    async def open(self, patience_s: float = 0.0) -> None:
         place = self._place
         try:
             if isinstance(place, Device):
                 self._transport = _SerialTransport(place, self)
                 return
-            async with asyncio.timeout(_CONNECT_TIMEOUT_S):
+            least_s = _TLS_TIMEOUT_S if place.tls else _CONNECT_TIMEOUT_S
+            async with asyncio.timeout(max(least_s, patience_s)):
                 loop = asyncio.get_running_loop()
                 await loop.create_connection(lambda: self, place.host, place.port, ssl=place.tls)
         except (OSError, ValueError, termios.error) as error:

@@ -42,7 +42,7 @@ class Line:
 
 
 class SerialLink(Link):
-    remedy = "lower the frame rate, or the latency timer of a USB adapter"
+    remedy = "set commands_per_s, or lower the latency timer of a USB adapter"
 
     def __init__(self, place: Place, timeout_s: float, line: Line) -> None:
         super().__init__(place, timeout_s)
@@ -56,9 +56,10 @@ class SerialLink(Link):
         size, silence_s = self._cost(pdu)
         return self._timeout_s + size * self._line.character_s + silence_s
 
-    def check_budget(self, requests: Sequence[bytes], rate_hz: float) -> None:
+    def check_budget(self, requests: Sequence[bytes], rate_hz: float) -> float:
         costs = [self._cost(request) for request in requests]
         size, silence_s = sum(cost[0] for cost in costs), sum(cost[1] for cost in costs)
+        silence_s += len(requests) * self.trunk.gap_s
         line = self._line
         needed_s, allowed_s = size * line.character_s + silence_s, _USABLE_SHARE / rate_hz
         if needed_s > allowed_s:
@@ -68,5 +69,9 @@ class SerialLink(Link):
                 f"baud{silence} = {needed_s * 1e3:.1f} ms a frame, but {rate_hz:g} frames a second "
                 f"allow {allowed_s * 1e3:.1f} ms ({_USABLE_SHARE:.0%} of the period). It would "
                 f"carry {_USABLE_SHARE / needed_s:.1f} frames a second; a higher baud rate, power "
-                "mode and the framed protocol each carry more"
+                "mode and the framed protocol each carry more, or set commands_per_s"
             )
+        return needed_s / allowed_s
+
+    def is_like(self, other: Link) -> bool:
+        return super().is_like(other) and self._line == getattr(other, "_line", None)

@@ -5,7 +5,7 @@ from pymodbus.pdu import DecodePDU
 
 from firmware_bridge.errors import LinkError
 from firmware_bridge.links.base import Link
-from firmware_bridge.links.port import Place, Port
+from firmware_bridge.links.port import Host, Place, Port
 
 _HEADER = 6  # transaction id, protocol id, and the length of what follows
 _MAX_LENGTH = 254
@@ -23,10 +23,14 @@ def split_message(buffer: bytes) -> tuple[bytes, bytes]:
     return (buffer[:end], buffer[end:]) if len(buffer) >= end else (b"", buffer)
 
 
+def _is_secure(place: Place) -> bool:
+    return isinstance(place, Host) and place.tls is not None
+
+
 class TcpLink(Link):
     """A timeout ends the connection, so even without transaction ids no reply can come late."""
 
-    remedy = "lower the frame rate, or add window=N to the address if the device takes N at once"
+    remedy = "set commands_per_s, or add window=N to the address if the device takes N at once"
 
     def __init__(
         self, place: Place, timeout_s: float, unit: int, window: int, check_id: bool
@@ -38,6 +42,10 @@ class TcpLink(Link):
         self._check_id = check_id
         self._framer = FramerSocket(DecodePDU(is_server=False))
         self._transaction = 0
+
+    def is_like(self, other: Link) -> bool:
+        """Each has a TLS context of its own, and the first one's serves both."""
+        return type(self) is type(other) and _is_secure(self._place) == _is_secure(other._place)
 
     def _send(self, port: Port, pdu: bytes) -> int:
         self._transaction = self._transaction % _LAST_TRANSACTION + 1

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from time import monotonic
 from typing import Any
 
-from firmware_bridge.drivers.base import Driver, Frame, Report
+from firmware_bridge.drivers.base import Driver, Frame, Report, Terms
+from firmware_bridge.drivers.limiter import Limiter
 from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.health import Watch
 from firmware_bridge.modbus import Dialogue
@@ -33,14 +34,17 @@ class PacketDriver(Driver):
 
     def __init__(self) -> None:
         self.said = Report()
+        self.limiter = Limiter(Terms(math.inf))
 
     def connect(self) -> Dialogue[None]:
         yield from ()
 
     def command(self, frame: Frame, column: int) -> Dialogue[None]:
-        yield _SETPOINT.pack(frame.time_us / 1e6, frame.power_pu[column], frame.reactive_pu[column])
+        powers_pu = frame.power_pu[column], frame.reactive_pu[column]
+        yield _SETPOINT.pack(frame.time_us / 1e6, *self.limiter.setpoints(monotonic(), *powers_pu))
 
     def poll(self) -> Dialogue[None]:
+        self.limiter.restart(0.0)
         yield from ()
 
     def report(self, sequence: int) -> Report:

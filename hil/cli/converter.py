@@ -24,6 +24,12 @@ def converter(
     rate_limit: Annotated[
         float, typer.Option(metavar="PU/S", help="Fastest change of active power.")
     ] = 20.0,
+    serial_number: Annotated[
+        int | None, typer.Option(metavar="N", help="By default one is made from the address.")
+    ] = None,
+    base_mva: Annotated[
+        float, typer.Option(metavar="MVA", help="What 1 pu stands for; 0 does not say.")
+    ] = 0.0,
 ) -> None:
     """Run the firmware module as a software converter, until interrupted.
 
@@ -36,14 +42,18 @@ def converter(
     """
     import asyncio
 
-    from firmware_bridge.registers import Limits
+    from firmware_bridge.registers import Limits, Nameplate
     from firmware_bridge.software import SoftwareConverter
 
     if "://" not in listen:
         has_no_host = listen.removeprefix(":").isdigit()
         place = f"127.0.0.1:{listen.removeprefix(':')}" if has_no_host else listen
         listen = f"modbus-tcp://{place}"
-    asyncio.run(_run(SoftwareConverter(Limits(power_limit, power_limit, rate_limit)), listen))
+    nameplate = Nameplate.named(listen, base_mva)
+    if serial_number is not None:
+        nameplate = Nameplate(serial_number, base_mva)
+    limits = Limits(power_limit, power_limit, rate_limit)
+    asyncio.run(_run(SoftwareConverter(limits, nameplate), listen))
 
 
 async def _run(device: "SoftwareConverter", url: str) -> None:

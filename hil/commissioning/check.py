@@ -99,7 +99,7 @@ async def _link(rig: Rig, endpoint: Endpoint, fleet: Fleet) -> list[Check]:
         return one_way
     detail = f"{endpoint.url}, round trip {np.median(trips_s) * 1e3:.1f} ms"
     checks = [Check(subject, "reachable", detail)]
-    if weakness := converters.weaker_than_described(rig, health):
+    if weakness := converters.weaker_than_described(health):
         checks.append(Check(subject, "limits", f"it {weakness}", "lower the rig's figure"))
     elif limits := health.limits:
         detail = f"reads back ±{limits.power_pu:g} pu and {limits.rate_pu_per_s:g} pu/s"

@@ -131,6 +131,7 @@ class Controller:
             return None
         self._hold("no PMU data is coming")
         self._ramp(1)
+        self._moved_s -= self.setup.step_s  # time passes, though the stamps stand still
         self._output.step(self._index, self._feedback, self._supervisor.level, probing=False)
         self._account()
         return self._command()
@@ -294,7 +295,7 @@ class Controller:
     def _command(self) -> Command:
         sites, level = len(self.setup.sites), self._supervisor.level
         signals, output = self._intake.conditioner.signals, self._output
-        if level > 0 or self.state != State.SHADOW:
+        if level > 0 or self.state not in (State.SHADOW, State.TRIPPED):
             self._moved_s = self._time_s
         return Command(
             self._time_s,

@@ -36,7 +36,7 @@ class Command(NamedTuple):
 
     time_s: float
     live: bool
-    """False once a controller in shadow has come to rest: nothing is to be sent."""
+    """False once a controller in shadow or tripped has come to rest: converters are released."""
     level: float
     speeds: Floats
     angles: Floats
@@ -79,6 +79,8 @@ class Verified:
     converters: tuple[str, ...]
     design: Design
     baseline: Baseline
+    wiring: dict[str, str] = field(default_factory=dict)
+    """The devices and channels behind the names. The driver fills it in."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Translates between the controller's messages and a fleet of converters, real or virtual."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,9 @@ from hil.rig.rig import Rig
 
 
 def send(fleet: Fleet | VirtualFleet, command: Command) -> None:
-    """A controller at rest in shadow writes nothing, and only asks how the converters are."""
+    """A controller at rest hands its converters back, and then only asks how they are."""
     if not command.live:
-        fleet.poll()
+        fleet.release()
         return
     fleet.send(
         command.time_s,
@@ -35,10 +36,7 @@ def update_arguments(update: GainUpdate) -> dict[str, Any]:
 
 
 def link_of(health: Health, round_trip_s: float) -> Link:
-    if health.reachable:
-        return Link(None, health.wrong_gains, round_trip_s)
-    sentence = health.error or "is not answering"
-    return Link(sentence.removeprefix(f"Converter {health.name} ").removesuffix("."))
+    return Link(health.fault) if health.fault else Link(None, health.wrong_gains, round_trip_s)
 
 
 def open_fleet(rig: Rig, endpoints: Sequence[Endpoint]) -> Fleet:
@@ -52,15 +50,11 @@ def open_fleet(rig: Rig, endpoints: Sequence[Endpoint]) -> Fleet:
     )
 
 
-def weaker_than_described(rig: Rig, health: Health) -> str | None:
-    """A converter that clips sooner than the rig says would spoil the identification."""
-    described, own = rig.converters[health.name], health.limits
-    if own is None:
+def weaker_than_described(health: Health) -> str | None:
+    """A converter that clips sooner than the rig says would spoil the identification.
+
+    It is also what MW typed for pu looks like.
+    """
+    if health.misfit is None:
         return None
-    for key, said, enforced in (
-        ("limit_pu", described.limit_pu, own.power_pu),
-        ("rate_limit_pu_s", described.rate_limit_pu_s, own.rate_pu_per_s),
-    ):
-        if enforced < said * (1 - 1e-6):  # its registers are single precision
-            return f"enforces {enforced:g}, but converters.{health.name}.{key} is {said:g}"
-    return None
+    return re.sub(r"(?<=but )(?=\w+_pu)", lambda _: f"converters.{health.name}.", health.misfit)

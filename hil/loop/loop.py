@@ -5,6 +5,7 @@ the same order always give the same outputs, so a tap that keeps the inputs keep
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -81,6 +82,8 @@ class ControlLoop:
         self.tap = tap
         self.deliver: Callable[[Command], None] | None = None
         """Gets a command ahead of the frame's bookkeeping. Of a burst, only the newest."""
+        self.wiring: Callable[[], dict[str, str]] = dict
+        """Tells what a verified law is bound to."""
         self.links = (Link("has not answered yet"),) * len(rig.converters)
         self.sample: Sample | None = None
         self.clock = Clock(rig.setup.step_s, wall_clock)
@@ -114,7 +117,7 @@ class ControlLoop:
         else:
             self._hear(news, outputs)
         if outbox := self.controller.outbox:
-            outputs += [self.clock.dated(each, self.sample) for each in outbox]
+            outputs += [self._completed(each) for each in outbox]
             outbox.clear()
         if self.controller.damping.now is not self._damping:
             self._damping = self.controller.damping.now
@@ -122,6 +125,11 @@ class ControlLoop:
         if self.tap:
             self.tap(news, outputs)
         return outputs
+
+    def _completed(self, output: Output) -> Output:
+        if isinstance(output, Verified):
+            return replace(output, wiring=self.wiring())
+        return self.clock.dated(output, self.sample)
 
     def _step(self, samples: list[Sample], outputs: list[Output]) -> None:
         for sample in samples:

@@ -139,7 +139,19 @@ class Rig(Table):
     def endpoints(self) -> list[Endpoint]:
         urls = with_sizes(self._urls, self.grid.base_mva)
         return [
-            Endpoint(name, urls[name], each.mode, each.profile, self.folder, each.reactive_only)
+            Endpoint(
+                name,
+                urls[name],
+                each.mode,
+                each.profile,
+                self.folder,
+                each.reactive_only,
+                limit_pu=each.limit_pu,
+                reactive_limit_pu=each.limit_pu if self.control.reactive else 0.0,
+                rate_limit_pu_s=each.rate_limit_pu_s,
+                steady_pu=each.steady_pu,
+                commands_per_s=each.commands_per_s or np.inf,
+            )
             for name, each in self.converters.items()
         ]
 

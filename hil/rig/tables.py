@@ -85,6 +85,8 @@ class Converter(Table):
     profile: str | None = None
     limit_pu: float = Field(gt=0, le=1000)
     rate_limit_pu_s: float = Field(default=20.0, ge=1e-3, le=1e6)
+    steady_pu: float = Field(default=0.0, ge=-1000, le=1000)
+    commands_per_s: float | None = Field(default=None, ge=2)
     reactive_only: bool = False
     emulate: Literal["software", "qemu", "external"] = "software"
     output: str | None = None
@@ -115,6 +117,8 @@ class Converter(Table):
     def _profile_needs_power_mode(self) -> Self:
         if self.profile and self.mode != "power":
             raise ValueError('a converter with a profile takes no gains; set mode = "power"')
+        if self.steady_pu and not self.profile:
+            raise ValueError("steady_pu needs a profile; other converters add to their own power")
         return self
 
 

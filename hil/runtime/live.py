@@ -15,10 +15,10 @@ from functools import partial
 from time import monotonic, time
 from typing import Any, cast
 
-from hil.control.messages import Command, Event, GainUpdate, Order
+from hil.control.messages import Command, Event, GainUpdate, Link, Order, State
 from hil.control.schedule import Job
 from hil.errors import InputError
-from hil.journal import Journal, last_verified
+from hil.journal import Journal
 from hil.loop import converters
 from hil.loop.latency import LatencyMeter
 from hil.loop.loop import ControlLoop, Input, Links, Noted, Ordered, Received, Tick, UpdateEnded
@@ -26,8 +26,10 @@ from hil.loop.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
 from hil.pmu import PmuClient
 from hil.rig.rig import Rig
 from hil.runtime.law_report import law_report
+from hil.runtime.offers import Offer, journal_offer, wiring
 from hil.runtime.orders import Request, claim, operator, pack_matrix, serve_orders
 from hil.runtime.scheduling import favoured
+from hil.runtime.service import notify
 from hil.runtime.stopping import Background, Stop, background
 from hil.runtime.worker import DesignWorker
 
@@ -62,9 +64,7 @@ class LiveRun:
             name: PmuClient(source.url, partial(self._receive, name))
             for name, source in rig.sources.items()
         }
-        self._offered = last_verified(rig.journal_path) if rig.journal_path else None
-        self._loop = ControlLoop(rig, self._offered, wall_clock=time)
-        self._loop.deliver = self._deliver
+        self._start_loop(Offer())
         self._journal: Journal | None = None
         self._step_s = rig.setup.step_s
         self._latency = LatencyMeter(self._step_s)
@@ -72,6 +72,16 @@ class LiveRun:
         self._command: Command | None = None
         self._due_s = self._commanded_s = -math.inf
         self._troubles: dict[str, str] = {}
+
+    def _start_loop(self, offer: Offer) -> None:
+        self._offer = offer
+        self._loop = ControlLoop(self.rig, offer.verified, wall_clock=time)
+        self._loop.deliver = self._deliver
+        self._loop.wiring = lambda: wiring(self.rig, self._fleet.health())
+        for name in self.rig.converters:
+            # One that has not answered yet must prove to be the device that the gains are for.
+            driver = self._fleet.channel(name).watch.driver
+            driver.serial_number = driver.serial_number or offer.serial_number(name)
 
     async def run(
         self, duration_s: float | None = None, arm: bool = False, until_settled: bool = False
@@ -82,8 +92,12 @@ class LiveRun:
             stack.enter_context(self.stop.on_signals())
             socket_path = stack.enter_context(claim(rig.folder, rig.name))
             await stack.enter_async_context(self._fleet)
+            if (arm or rig.control.armed) and (misfit := self._misfit()):
+                raise InputError(f"rig {rig.name} is not armed: {misfit}")
+            self._start_loop(journal_offer(rig, self._fleet.health()))
             if rig.journal_path:
-                self._journal = stack.enter_context(Journal(rig.journal_path, rig, self._offered))
+                offered = self._offer.verified
+                self._journal = stack.enter_context(Journal(rig.journal_path, rig, offered))
                 self._loop.tap = self._journal.tap
             granted = stack.enter_context(favoured(rig.runtime.priority, rig.runtime.cpu))
             self.worker = DesignWorker(self._take, rig.runtime.job_timeout_s, granted.other_cpus)
@@ -94,7 +108,9 @@ class LiveRun:
                 self._background.start(work)
             for client in self._clients.values():
                 self._background.start(client.run())
+            notify("READY=1")
             await self.stop.wait(duration_s)
+            notify("STOPPING=1")
             last = self.snapshot()
             await self._withdraw()
         return replace(last, journal_loss=self._journal.loss if self._journal else None)
@@ -113,7 +129,9 @@ class LiveRun:
     def _announce(self, refusals: list[str], arm: bool) -> None:
         status = self._loop.controller.status()
         self._take(Noted("state", f"{status.state}: {status.reason}"))
-        if self._offered:
+        if dropped := self._offer.dropped:
+            self._take(Noted("gains", f"the journal's gains are not used: {dropped}"))
+        if self._offer.verified:
             text = "the journal offers verified gains; they are checked against fresh data first"
             self._take(Noted("gains", text))
         for refusal in refusals:
@@ -142,10 +160,12 @@ class LiveRun:
                 self.worker.submit(output)
 
     def _look_at_links(self) -> None:
-        links = []
+        links, armed = [], self._loop.controller.state != State.SHADOW
         for health in self._fleet.health():
             steps = math.ceil((health.round_trip_s or 0.0) / _ROUND_TRIP_STEP_S)
-            links.append(converters.link_of(health, steps * _ROUND_TRIP_STEP_S))
+            link = converters.link_of(health, steps * _ROUND_TRIP_STEP_S)
+            misfit = armed and converters.weaker_than_described(health)
+            links.append(Link(misfit) if misfit else link)
         if tuple(links) != self._loop.links:
             self._take(Links(tuple(links)))
 
@@ -176,7 +196,9 @@ class LiveRun:
             if monotonic() > self._commanded_s + _WATCH_EVERY_S:
                 self._fleet.poll()
             await asyncio.sleep(_WATCH_EVERY_S)
+            self._disarm_if_misdescribed()
             snapshot = self.snapshot()
+            notify("WATCHDOG=1", f"STATUS={snapshot.status.state}")
             if monotonic() > started_s + _CONNECTING_S:
                 self._note_troubles(snapshot)
             for watcher in self._watchers:
@@ -186,6 +208,31 @@ class LiveRun:
             elif until_settled and snapshot.status.state == "tripped":
                 self.stop.request("the controller has locked out")
 
+    def _misfit(self) -> str | None:
+        """What the devices have shown to be untrue in the rig, if that bars arming."""
+        grid = self.rig.grid
+        for health in self._fleet.health():
+            if weakness := converters.weaker_than_described(health):
+                return f"converter {health.name} {weakness}"
+        for name, client in self._clients.items():
+            if (found := client.configuration) and found.stations:
+                if all(station.nominal_hz != grid.nominal_hz for station in found.stations):
+                    return (
+                        f"source {name} is not set for the {grid.nominal_hz} Hz of grid.nominal_hz"
+                    )
+                if found.rate_hz < grid.frames_per_s:
+                    return (
+                        f"source {name} sends {found.rate_hz:g} frames/s, under grid.frames_per_s"
+                    )
+        return None
+
+    def _disarm_if_misdescribed(self) -> None:
+        """A device may first answer after the arming. This comes before holding can end."""
+        armed = self._loop.controller.state not in (State.SHADOW, State.TRIPPED)
+        if armed and (misfit := self._misfit()):
+            self._take(Noted("alarm", f"disarming: {misfit}"))
+            self._take(Ordered("disarm", "the controller itself"))
+
     def _note_troubles(self, snapshot: Snapshot) -> None:
         """Raise each trouble once, when it begins. In shadow nothing else would tell of them."""
         troubles = {
@@ -194,9 +241,11 @@ class LiveRun:
             if source.problem
         }
         for health in self._fleet.health():
-            if fault := converters.link_of(health, 0.0).fault:
-                troubles[f"link {health.name}"] = f"converter {health.name} {fault}"
-            elif weakness := converters.weaker_than_described(self.rig, health):
+            if health.fault:
+                # A link that is down tells of it in many ways, and one alarm serves for them all.
+                subject = f"link {health.name} {health.fault if health.reachable else ''}"
+                troubles[subject] = f"converter {health.name} {health.fault}"
+            elif weakness := converters.weaker_than_described(health):
                 troubles[f"limits {health.name}"] = f"converter {health.name} {weakness}"
         if snapshot.journal_alarm:
             troubles["journal"] = snapshot.journal_alarm
@@ -214,6 +263,8 @@ class LiveRun:
         if order == "status":
             return self.snapshot().as_json() | {"single_lag": self._single_lag()}
         try:
+            if order == "arm" and (misfit := self._misfit()):
+                raise InputError(f"the controller is not armed: {misfit}")
             self._take(Ordered(cast(Order, order), request.by))
         except InputError as refusal:
             self._take(Noted("order", f"{order}, by {request.by}, was refused: {refusal}"))
@@ -231,8 +282,10 @@ class LiveRun:
         end_s = monotonic() + _WITHDRAWAL_S
         while monotonic() < end_s and not _at_rest(self._command):
             await asyncio.sleep(self._step_s)
-        # Let the converters acknowledge the last command before their links close.
+        # Let the converters acknowledge the last command before they are released.
         await asyncio.sleep(self._step_s)
+        for failure in await self._fleet.hand_back():
+            self._take(Noted("alarm", failure))
 
 
 def _at_rest(command: Command | None) -> bool:

@@ -28,6 +28,7 @@ from support.waiting import asynchronous, until
 
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet
+from firmware_bridge.modbus import read
 from firmware_bridge.plan import Endpoint
 from firmware_bridge.server import serve
 
@@ -62,6 +63,16 @@ async def deliver(fleet, converters, index):
         lambda: fleet.send(time_s, SPEEDS, ANGLES, 1.0),
     )
     return [demand_pu(converter) for converter in converters]
+
+
+async def take_over(fleet, *converters):
+    """Let the first command, which takes several requests, pass."""
+    send_power(fleet, *[0.0] * len(converters))
+    await until(lambda: all(each.commands for each in converters))
+    await asyncio.gather(*(fleet.channel(each.name).run(read(0, 1)) for each in fleet.health()))
+    await asyncio.gather(*(fleet.channel(each.name).run(read(0, 1)) for each in fleet.health()))
+    for converter in converters:
+        converter.commands.clear()
 
 
 def jitter(seed):
@@ -121,7 +132,9 @@ async def test_an_update_that_does_not_finish_in_time_changes_nothing(ending):
         release = asyncio.Event()
         wires[2].replies = held_until(release)
         update = asyncio.create_task(fleet.update_gains(*NEW, activate_s=EPOCH_S + 1))
-        await until(lambda: converters[0].handle(b"\x03\x00\x12\x00\x01")[-1] == 1)  # A is armed
+        await until(
+            lambda: converters[0].handle(b"\x03\x00\x12\x00\x01")[2:] != b"\0\0"
+        )  # A is armed
         if ending == "cancelled":
             update.cancel()
         assert await deliver(fleet, converters[:2], 60) == [0, 0]
@@ -134,6 +147,7 @@ async def test_an_update_that_does_not_finish_in_time_changes_nothing(ending):
 @asynchronous
 async def test_a_stalled_converter_delays_no_other_and_gets_no_backlog():
     async with bench([TCP] * 2, "power") as (fleet, (stalled, sound), wires):
+        await take_over(fleet, stalled, sound)
         release = asyncio.Event()
         wires[0].replies = held_until(release)
         for step in range(1, 11):
@@ -164,6 +178,7 @@ async def test_of_the_commands_that_find_the_link_busy_only_the_newest_is_sent()
 @asynchronous
 async def test_a_window_lets_commands_overlap_on_a_long_link():
     async with bench([TCP + "&window=3"], "power") as (fleet, (converter,), (wire,)):
+        await take_over(fleet, converter)
         release = asyncio.Event()
         wire.replies = held_until(release)
         for power_pu in (0.125, 0.25, 0.5):
@@ -203,7 +218,7 @@ async def test_a_reboot_is_seen_and_the_converter_is_set_up_again(url):
         for index in (1, 2, 3):
             assert await deliver(fleet, converters, index) == [0]
         assert (fleet.health()[0].reboots, fleet.health()[0].wrong_gains) == (1, True)
-        assert converters[0].handle(b"\x03\x00\x20\x00\x01")[2:] == (1750).to_bytes(2)
+        assert converters[0].handle(b"\x03\x00\x52\x00\x01")[2:] == (1750).to_bytes(2)
 
 
 @pytest.mark.parametrize(
@@ -233,7 +248,12 @@ def test_a_slow_line_is_refused_with_the_arithmetic():
 @pytest.mark.parametrize("url", [RTU, FRAMED])
 @asynchronous
 async def test_the_budget_counts_the_bytes_that_really_travel(url, mode):
-    async with bench([url], mode) as (fleet, _, (wire,)):
+    async with bench([url], mode) as (fleet, converters, (wire,)):
+        await until(lambda: fleet.health()[0].reachable)
+        fleet.send(0.5, SPEEDS, ANGLES, 1.0, [0.1], [0.1])
+        await until(lambda: demand_pu(converters[0]))
+        for _ in range(2):
+            await fleet.channel("A").run(read(0, 1))
         replies = []
 
         async def note(data):
@@ -283,8 +303,9 @@ def test_a_bad_address_is_explained(url, complaint):
         Fleet(endpoints([url]), SITES, SLOW_HZ)
 
 
-def test_converters_cannot_share_a_line_or_a_name():
-    with pytest.raises(SetupError, match=r"converter B: .* is taken by converter A"):
-        Fleet(endpoints([RTU, RTU + "&unit=2"]), SITES, SLOW_HZ)
+def test_converters_cannot_share_a_unit_a_framed_line_or_a_name():
+    for urls in ([RTU, RTU], [FRAMED, FRAMED], [FRAMED, RTU], [RTU, RTU + "&unit=2&baud=57600"]):
+        with pytest.raises(SetupError, match=r"converter B: .* is taken by converter A"):
+            Fleet(endpoints(urls), SITES, SLOW_HZ)
     with pytest.raises(SetupError, match="more than one converter is named A"):
         Fleet([Endpoint("A", TCP), Endpoint("A", TCP + "&unit=2")], SITES, SLOW_HZ)

@@ -17,7 +17,6 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from support.converters import (
     SLOW_HZ,
     RecordingConverter,
-    demand_pu,
     endpoints,
     null_modem,
     output_of,
@@ -205,7 +204,7 @@ async def test_tls_carries_commands_only_when_each_side_trusts_the_other(
                 lambda: converter.commands or (complaint or "?") in str(fleet.health()[0].error),
                 lambda: send_power(fleet, 0.5),
             )
-    assert demand_pu(converter) == (0 if complaint else 0.5)
+    assert set(converter.commands) == (set() if complaint else {0.5})
 
 
 def test_a_key_that_is_not_the_certificates_is_refused(certificates):

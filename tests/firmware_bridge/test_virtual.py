@@ -31,8 +31,9 @@ def step(fleet, time_s, rate_hz=60):
 
 def running(rate_hz=60, **options):
     fleet = VirtualFleet(endpoints(["", "", ""]), SITES, rate_hz, **options)
-    assert fleet.update_gains(*OLD, activate_s=EPOCH_S).accepted
-    step(fleet, 0, rate_hz)
+    assert fleet.update_gains(*OLD, activate_s=EPOCH_S - 1).accepted
+    for index in range(-rate_hz, 1):
+        step(fleet, index / rate_hz, rate_hz)
     return fleet
 
 
@@ -41,7 +42,8 @@ def same(first, second):
 
 
 def test_a_mixed_fleet_gives_each_converter_what_its_mode_needs():
-    fleet = VirtualFleet([Endpoint("A"), Endpoint("B", mode="power"), Endpoint("C")], SITES, 60)
+    mixed = [Endpoint("A"), Endpoint("B", mode="power"), Endpoint("C")]
+    fleet = VirtualFleet(mixed, SITES, 60, limits=[Limits(fade_s=0)] * 3)
     assert fleet.update_gains(*OLD, activate_s=0).accepted
     fleet.send(1, SPEEDS, ANGLES, 0.5, [0.01, 9, 0.02], [9, 0.1, 9], [9, -0.1, 9], [0.03, 9, 0])
     power_pu, reactive_pu = fleet.tick(1 / 60)

@@ -1,5 +1,6 @@
 """The shipped C, through its registers. Addresses are spelled out: they must never change."""
 
+import contextlib
 import copy
 import math
 import pickle
@@ -92,7 +93,7 @@ def test_it_is_silent_at_power_up_and_says_that_it_rebooted(bench):
 def test_it_evaluates_the_law_to_single_precision(seed, sites, level):
     k1, kd, k2 = (gains[0] for gains in typical_gains(seed, 1, sites))
     speeds, angles = typical_signals(seed + 1, sites)
-    bench = Bench()
+    bench = Bench(Limits(fade_s=0))
     bench.arm(np.column_stack([k1, kd, k2]))
     bench.frame(EPOCH_S, np.column_stack([speeds, angles]).ravel(), 1, level, (0.05, -0.02))
     bench.tick(0.1)
@@ -101,7 +102,7 @@ def test_it_evaluates_the_law_to_single_precision(seed, sites, level):
 
 
 def test_it_enforces_its_power_and_rate_limits():
-    bench = Bench(Limits(power_pu=0.5, reactive_pu=0.25, rate_pu_per_s=6.0))
+    bench = Bench(Limits(power_pu=0.5, reactive_pu=0.25, rate_pu_per_s=6.0, fade_s=0))
     outputs = bench.hold(1e6, -1e6, frames=3)
     assert bench.flags & SATURATED and bench.flags & RATE_LIMITED
     assert outputs[:, 0] == pytest.approx([0.1, 0.2, 0.3])
@@ -210,11 +211,37 @@ def test_a_bad_frame_neither_moves_the_output_nor_keeps_it_alive(bench, frame):
     assert not bench.flags & LIVE
 
 
-def test_a_time_may_repeat_and_after_silence_may_step_back(bench):
+def test_a_time_may_repeat_while_the_level_falls(bench):
     bench.arm([(0.25, 0, 0)])
-    assert [bench.frame(5), bench.frame(5, level=0.5)] == [0.25, 0.125]
-    bench.tick(1.0)
-    assert bench.frame(1) == 0.25
+    for level in np.arange(8, -1, -1) / 8:
+        assert bench.frame(5, level=level) == 0.25 * level
+        bench.tick(0.3)
+        assert bench.flags & LIVE
+
+
+def test_a_repeated_frame_does_not_hold_the_output(bench):
+    bench.arm([(0.25, 0, 0)])
+    outputs = []
+    for _ in range(120):
+        with contextlib.suppress(RefusedError):
+            bench.frame(5)
+        bench.tick(FRAME_S)
+        outputs.append(bench.power_pu)
+    assert max(outputs) > 0.1 and not any(outputs[60:])
+
+
+def test_an_old_frame_is_refused_after_silence_too_until_a_host_connects(bench):
+    bench.arm([(0.25, 0, 0)])
+    bench.frame(EPOCH_S)
+    bench.tick(10.0)
+    with pytest.raises(RefusedError):
+        bench.frame(EPOCH_S - 3600)
+    bench.write(32, ">H", 350)
+    assert bench.frame(EPOCH_S - 3600) == 0.25
+
+
+def test_the_first_command_after_a_reboot_fades_in(bench):
+    assert bench.hold(0.75)[:30, 0] == pytest.approx(0.75 * np.arange(1, 31) / 30, abs=1e-5)
 
 
 @pytest.mark.parametrize(("address", "count"), [(4, 2), (40, 1), (41, 2), (48, 10), (260, 2)])
