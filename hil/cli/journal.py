@@ -39,11 +39,9 @@ def replay(journal: JournalPath, number: RunNumber = None, as_json: JsonFlag = F
     with _opened(journal, number) as run, progress_bar("Replaying") as progress:
         result = replay_run(run, progress)
     if not (result.exact or result.partial or result.difference):
-        why = (
-            f"its start is gone and under {WARM_UP_S:g} s are left"
-            if result.unchecked
-            else "no PMU data came"
-        )
+        why = "its frames are gone" if run.origin_s else "no PMU data came"
+        if result.unchecked:
+            why = f"its start is gone and under {WARM_UP_S:g} s are left"
         raise InputError(f"run {run.number} of {journal} has no command to compare: {why}")
     if as_json:
         print_json({"run": run.number, "same": not result.difference, **asdict(result)})
@@ -108,15 +106,17 @@ def export(
         float, typer.Option(metavar="S", help="Seconds into the run.", show_default=False)
     ] = math.inf,
 ) -> None:
-    """Write a run's samples as a native recording, and its designs as JSON and .mat.
+    """Write a run's samples as a native recording, its designs, and its incidents as COMTRADE.
 
-    The files are recording.csv, designs.json and designs.mat. --start and --end cut the recording.
+    The files are recording.csv, designs.json, designs.mat and incident-N.cfg with its .dat and
+    .hdr. --start and --end cut the recording.
 
     \b
     Example:
       hil export kundur.journal --out test1
       hil design test1/recording.csv
     """
+    from hil.journal.comtrade import write_comtrade
     from hil.journal.export import write_designs, write_frames
 
     if not start < end:
@@ -124,15 +124,21 @@ def export(
     with _opened(journal, number) as run, progress_bar("Exporting") as progress:
         out = out or journal.with_name(f"{journal.stem}-run{run.number}")
         paths = [out / name for name in ("recording.csv", "designs.json", "designs.mat")]
-        for path in paths:
+        records = {number: out / f"incident-{number}.cfg" for number in run.incident_kinds()}
+        for path in (*paths, *records.values()):
             check_output(path, sources=[journal])
-        if paths[0].exists() and not paths[1].exists():
-            raise InputError(f"{paths[0]} exists and is from no export; choose another --out")
+        for path in (paths[0], *records.values()):
+            if path.exists() and not paths[1].exists():
+                raise InputError(f"{path} exists and is from no export; choose another --out")
         out.mkdir(parents=True, exist_ok=True)
         samples = write_frames(run, paths[0], (start, end), progress)
         designs = write_designs(run, paths[1], paths[2])
+        for incident in run.incidents(records):
+            write_comtrade(run, incident, records[incident.number])
     typer.echo(f"Wrote {paths[0]} (samples: {samples})")
     typer.echo(f"Wrote {paths[1]} and {paths[2]} (designs: {designs})")
+    if records:
+        typer.echo(f"Wrote {out / 'incident-N.cfg'} with .dat and .hdr (incidents: {len(records)})")
     if run.setup.control.reactive:
         typer.echo("The recording leaves out the reactive power that was commanded.", err=True)
 

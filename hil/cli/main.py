@@ -82,10 +82,26 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="hil")
+        _run()
+    except BrokenPipeError:
+        # Python would try once more to flush standard output as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        sys.exit(Exit.PIPE_CLOSED)
     except (InputError, SetupError, OSError) as error:
         typer.echo(f"hil: {_in_words(error)}", err=True)
         sys.exit(Exit.BAD_INPUT)
+
+
+def _run() -> None:
+    try:
+        app(prog_name="hil")
+    except SystemExit as ending:
+        # typer and rich answer a closed pipe with status 1, which here means a lockout or a miss.
+        if isinstance(ending.__context__, BrokenPipeError):
+            raise ending.__context__ from None
+        if sys.stdout:
+            sys.stdout.flush()
+        raise
 
 
 def _in_words(error: Exception) -> str:

@@ -24,6 +24,9 @@ class Exit(IntEnum):
     MISSED = 1
     BAD_INPUT = 2
     REFUSED = 3
+    RECORD_LOST = 4
+    PIPE_CLOSED = 141
+    """As a shell reports a program that SIGPIPE has ended."""
 
 
 def print_json(value: object) -> None:

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from hil.cli.output import printable
+from hil.view.words import event_sentence
 
 _BACKLOG_LINES = 1000
 
@@ -36,9 +37,8 @@ ListenOption = Annotated[
 
 
 def event_line(time_s: float, kind: str, text: str) -> str:
-    """An event before the first sample has no time."""
     clock = f"{datetime.fromtimestamp(time_s, UTC):%H:%M:%S}" if time_s else "--:--:--"
-    return f"{clock}  {kind:<6}  {printable(text)}"
+    return f"{clock}  {kind:<6}  {printable(event_sentence(kind, text))}"
 
 
 @contextmanager

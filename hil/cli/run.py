@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.operate import print_status
 from hil.cli.output import Exit, JsonFlag, print_json
 from hil.cli.rigs import DurationOption, RigArgument, event_line, line_log
+from hil.cli.status import print_status
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def run(
 ) -> None:
     """Run the controller on whatever a rig names, until interrupted.
 
-    Unless it is armed it stays in shadow: it computes and logs, and commands nothing. Events go
+    Unless it is armed it only monitors: it computes and logs, and commands nothing. Events go
     to standard error as they happen. Ctrl-C and SIGTERM ramp the output down before it exits.
 
     \b
@@ -60,9 +60,12 @@ def _exit_status(last: "Snapshot", until_settled: bool) -> Exit:
     status = last.status
     if status.state == "tripped" or (until_settled and not status.settled):
         return Exit.MISSED
+    if last.journal_loss:
+        return Exit.RECORD_LOST
     if not until_settled:
         return Exit.DONE
     if status.design:
-        return Exit.DONE if status.verified and not status.design.shortfall else Exit.MISSED
-    least = min((mode.damping_ratio for mode in status.modes), default=0.0)
+        met = status.verified and not status.design.shortfall and status.level > 0
+        return Exit.DONE if met else Exit.MISSED
+    least = last.damping.claim.least_damping or 0.0
     return Exit.DONE if least >= last.target_damping else Exit.REFUSED

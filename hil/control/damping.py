@@ -5,7 +5,7 @@ acts in full, and no longer than until the grid is seen to change.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any, Literal
 
@@ -19,6 +19,8 @@ Basis = Literal["with control", "without control", "unknown"]
 
 AMBIENT_SPAN_S = 600.0
 """The most data that a reading of ambient swings rests on. One law must have acted throughout."""
+_MOSTLY = 0.9
+"""Of a shorter run, since a law takes some seconds to come in at the start."""
 _LAWS_KEPT = 8
 
 
@@ -29,6 +31,8 @@ class Damping:
     measured_s: float | None = None
     ambient: bool = False
     """It was read from the grid's own swings, not from a probing test."""
+    checked_s: float | None = None
+    """When those swings last agreed with a test."""
     why: str | None = None
     """Why it is unknown."""
 
@@ -42,10 +46,11 @@ class Damping:
 
     def as_json(self, now_s: float) -> dict[str, Any]:
         claim = self.claim.as_json()
+        ages = {"age_s": self.measured_s, "checked_age_s": self.checked_s}
         return {
             "least": claim.pop("least_damping"),
             "frequency_hz": self.frequency_hz,
-            "age_s": None if self.measured_s is None else max(0.0, now_s - self.measured_s),
+            **{key: None if s is None else max(0.0, now_s - s) for key, s in ages.items()},
             "basis": self.basis,
             "ambient": self.ambient,
             "why": self.why,
@@ -81,7 +86,7 @@ class DampingBook:
         self._claim = Claim()
         self._acting: Gains | None = None
         self._in_full = True
-        self._since_s = -inf
+        self._first_s, self._since_s = 0.0, -inf
         self._lack = "it has not been measured yet"
         self.now = Damping(why=self._lack)
         """Another object whenever there is something else to show."""
@@ -92,6 +97,7 @@ class DampingBook:
 
     def follow(self, acting: Gains | None, in_full: bool, time_s: float) -> None:
         """Call on every frame. A law that ramps or fades does not act `in_full`."""
+        self._first_s = self._first_s or time_s
         if acting is not self._acting or in_full != self._in_full:
             self._acting, self._in_full, self._since_s = acting, in_full, time_s
             self._show()
@@ -101,11 +107,13 @@ class DampingBook:
         if finding.open_modes is not None:
             self._note(None, claim_of(finding.open_modes, self._control), time_s)
             self._note(judged, claim_of(finding.modes or [], self._control), time_s)
-        elif finding.modes and self._in_full and time_s - self._since_s >= AMBIENT_SPAN_S:
+        elif finding.modes and self._has_been_steady(time_s):
             claim, known = claim_of(finding.modes, self._control), self._under(self._acting)
             # A test is far more exact, so it stands until the grid's own swings speak against it.
             if known is None or known.ambient or _at_odds(known.claim, claim):
                 self._note(self._acting, claim, time_s, ambient=True)
+            elif claim.modes:
+                self._keep(self._acting, replace(known, checked_s=time_s))
 
     def hear(self, claim: Claim, law: Gains, news: Sequence[object], time_s: float) -> None:
         """Take the method's claim on its law, and the controller's news. Repeats do no harm."""
@@ -118,6 +126,10 @@ class DampingBook:
                 self._known, self._lack = [], f"it has not been measured since {cause}"
                 self._show()
 
+    def _has_been_steady(self, time_s: float) -> bool:
+        span_s = min(AMBIENT_SPAN_S, _MOSTLY * (time_s - self._first_s))
+        return self._in_full and time_s - self._since_s >= span_s
+
     def _under(self, law: Gains | None) -> Damping | None:
         return next((damping for known, damping in self._known if known is law), None)
 
@@ -125,7 +137,10 @@ class DampingBook:
         if claim.least_damping is None:
             return
         law = None if law is None or law.is_zero else law
-        damping = Damping("with control" if law else "without control", claim, time_s, ambient)
+        basis: Basis = "with control" if law else "without control"
+        self._keep(law, Damping(basis, claim, time_s, ambient))
+
+    def _keep(self, law: Gains | None, damping: Damping) -> None:
         others = [each for each in self._known if each[0] is not law]
         others.sort(key=lambda each: each[0] is not None)
         self._known = [(law, damping), *others[:_LAWS_KEPT]]

@@ -9,6 +9,7 @@ from hil.control.messages import Command, Event, Finding, GainUpdate, Verified
 from hil.control.settings import Setup
 from hil.design.outcome import Design
 from hil.journal import codec
+from hil.journal.incidents import Catcher, Incident
 from hil.loop.loop import Input, Output, Received, UpdateEnded
 from hil.pmu.frame import FrameType, pack_frame
 from hil.pmu.sample import Sample
@@ -42,6 +43,7 @@ class Batch:
     blocks: list[codec.Block] = field(default_factory=list)
     records: list[Record] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    incidents: list[Incident] = field(default_factory=list)
     verified: str | None = None
     """The law to offer after a restart, as JSON: `null` withdraws it, None leaves it."""
     origin_s: float | None = None
@@ -54,11 +56,13 @@ class Packer:
         self._configurations: dict[str, _Configuration] = {}
         self._update: GainUpdate | None = None
         self._time_s = 0.0
+        self.catcher = Catcher(setup)
 
     def pack(self, takes: Sequence[Take], batch: Batch) -> None:
         """Add consecutive takes to the batch, as one block."""
         samples: list[tuple[int, Sample]] = []
         commands: list[tuple[int, Command]] = []
+        earlier_events = len(batch.events)
         for take, news, outputs in takes:
             self._note_input(take, news, batch)
             for output in outputs:
@@ -71,12 +75,16 @@ class Packer:
                     self._note_output(take, output, batch)
         if samples and batch.origin_s is None:
             batch.origin_s = samples[0][1].time_s
+        measured = codec.as_rows(samples, self._layouts[0])
+        commanded = codec.as_rows(commands, self._layouts[1])
+        answers = codec.answers(measured, commanded)
+        batch.incidents += self.catcher.add(measured, answers, batch.events[earlier_events:])
         block = codec.Block(
             takes[0][0],
             len(takes),
             codec.pack_inputs([news for _, news, _ in takes]),
-            codec.pack_rows(codec.as_rows(samples, self._layouts[0])),
-            codec.pack_rows(codec.as_rows(commands, self._layouts[1])),
+            codec.pack_rows(measured),
+            codec.pack_rows(commanded),
         )
         batch.blocks.append(block)
 

@@ -102,6 +102,11 @@ def as_rows(taken: Sequence[tuple[int, Sample | Command]], layout: np.dtype[np.v
     return rows
 
 
+def answers(samples: Rows, commands: Rows) -> Rows:
+    """Each sample's own command. Those given while no sample comes repeat the last stamp."""
+    return commands[commands["time_s"].searchsorted(samples["time_s"])]
+
+
 def pack_rows(rows: Rows) -> bytes:
     return zlib.compress(rows.tobytes(), 1)
 

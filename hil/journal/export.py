@@ -26,18 +26,25 @@ class Designed(NamedTuple):
     design: Design
     installed: bool
     """Its gains are the last that the converters confirmed."""
+    used_s: float | None
+    """When they last took them, if they ever did."""
+    origin: str | None
+    """Where it came from, unless it was made in this run."""
 
 
 def designs_of(run: Run) -> list[Designed]:
-    """In the order they were made. One taken over from an earlier run comes first."""
-    made = [(entry.time_s, entry.value) for entry in run.records("design")]
+    """In the order they were made. One taken over from an earlier run or a file comes first."""
+    made = [(entry.time_s, entry.value, entry.subject or None) for entry in run.records("design")]
     if run.offered:
-        made.insert(0, (run.origin_s or 0.0, run.offered.design))
-    last = [entry.value.gains.matrix(True) for entry in run.records("installed")[-1:]]
-    return [
-        Designed(time_s, design, any(np.array_equal(design.gains.matrix(True), k) for k in last))
-        for time_s, design in made
-    ]
+        made.insert(0, (0.0, run.offered.design, "an earlier run"))
+    updates = [(e.value.activate_s, e.value.gains.matrix(True)) for e in run.records("installed")]
+    designs = []
+    for time_s, design, origin in made:
+        gains = design.gains.matrix(True)
+        used_s = max((at_s for at_s, k in updates if np.array_equal(gains, k)), default=None)
+        installed = bool(updates) and np.array_equal(gains, updates[-1][1])
+        designs.append(Designed(time_s or run.origin_s or 0.0, design, installed, used_s, origin))
+    return designs
 
 
 def write_frames(
@@ -98,6 +105,8 @@ def _design_tree(designed: Designed, setup: Setup) -> dict[str, Any]:
         "model": {"inputs": channels, "outputs": signals, **vars(design.model)},
         "modes": [dict(zip(keys, mode, strict=True)) for mode in modes],
         "margins": vars(design.margins),
+        "power_rms_pu": [design.power_rms_pu.get(name, math.nan) for name in converters],
+        "loop_delay_s": math.nan if design.loop_delay_s is None else design.loop_delay_s,
         "shortfall": design.shortfall or "",
     }
 

@@ -3,7 +3,7 @@
 import sqlite3
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,9 @@ from hil.control.settings import Setup
 from hil.errors import InputError
 from hil.journal import codec, schema
 from hil.journal.batch import RECORDS
+from hil.journal.incidents import Incident, incident_layout
 from hil.loop.loop import Input
+from hil.tables import load_toml
 
 Progress = Callable[[float], None]
 
@@ -39,8 +41,7 @@ class Stretch(NamedTuple):
 
     @property
     def answers(self) -> codec.Rows:
-        """Each sample's own command. Those given while no sample comes repeat the last stamp."""
-        return self.commands[self.commands["time_s"].searchsorted(self.samples["time_s"])]
+        return codec.answers(self.samples, self.commands)
 
 
 class JournalReader:
@@ -113,6 +114,53 @@ class Run:
     """The PMUs' time at the first sample. None if none came."""
     setup: Setup
     offered: Verified | None
+
+    @property
+    def base_mva(self) -> float:
+        """Release 1 kept it only in the rig's text."""
+        with self.journal.decoding():
+            return float(load_toml(self.rig_text).get("grid", {}).get("base_mva", 100.0))
+
+    @property
+    def last_s(self) -> float | None:
+        """The latest time that it has on record, on the PMUs' clock."""
+        if self.origin_s is None:
+            return None
+        times_s = [self.origin_s, *(event.time_s for event in self.events()[-1:])]
+        sql = "SELECT commands FROM blocks WHERE run = ? ORDER BY take DESC LIMIT 8"
+        with self.journal.decoding():
+            for (packed,) in self.journal.query(sql, self.number):
+                commands = codec.unpack_rows(packed, codec.command_layout(self.setup))
+                times_s += commands["time_s"][-1:].tolist()
+        return max(times_s)
+
+    def lacks_frames(self) -> bool:
+        """Whether rotation or a failing disk has left gaps."""
+        ((kept, end),) = self.journal.query(
+            "SELECT total(takes), max(take + takes) FROM blocks WHERE run = ?", self.number
+        )
+        ((newest,),) = self.journal.query(
+            "SELECT max(take) FROM records WHERE run = ?", self.number
+        )
+        if end is None:
+            return self.origin_s is not None
+        return kept < end or (newest or 0) >= end
+
+    def incident_kinds(self) -> dict[int, str]:
+        """By their numbers."""
+        if not self.journal.query("SELECT 1 FROM sqlite_master WHERE name = 'incidents'"):
+            return {}
+        sql = "SELECT id, kind FROM incidents WHERE run = ? AND format = 1 ORDER BY id"
+        return dict(self.journal.query(sql, self.number))
+
+    def incidents(self, numbers: Iterable[int]) -> Iterator[Incident]:
+        sql = "SELECT kind, causes, frames FROM incidents WHERE id = ?"
+        for number in numbers:
+            for kind, causes, packed in self.journal.query(sql, number):
+                with self.journal.decoding():
+                    events = codec.from_json(list[Event], causes)
+                    rows = codec.unpack_rows(packed, incident_layout(self.setup))
+                yield Incident(kind, events, rows, number)
 
     def events(self) -> list[Event]:
         sql = "SELECT time_s, kind, text FROM events WHERE run = ? ORDER BY id"

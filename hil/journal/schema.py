@@ -54,6 +54,20 @@ CREATE TABLE events (
 CREATE TABLE verified (id INTEGER PRIMARY KEY CHECK (id = 1), json TEXT NOT NULL);
 """
 
+# Added to a journal that lacks it. Release 1 passes over it, so the file's format is still 1.
+INCIDENTS = """
+CREATE TABLE IF NOT EXISTS incidents (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    run INTEGER NOT NULL,
+    format INTEGER NOT NULL,
+    time_s REAL NOT NULL,
+    kind TEXT NOT NULL,
+    weight INTEGER NOT NULL,
+    causes TEXT NOT NULL,
+    frames BLOB NOT NULL
+);
+"""
+
 
 class DiskTrouble(InputError):
     """The disk is full or failing. That says nothing against the file."""
@@ -66,7 +80,7 @@ def is_unwritten(path: Path) -> bool:
 def create(path: Path) -> None:
     """Whole or not at all: a kill must not leave a file that the next run would refuse."""
     with closing(sqlite3.connect(":memory:")) as model:
-        model.executescript(_TABLES)
+        model.executescript(_TABLES + INCIDENTS)
         content = model.serialize()
     draft = path.with_name(f"{path.name}-new")
     try:

@@ -6,14 +6,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from hil import __version__
-from hil.control.messages import Verified
+from hil.control.messages import Event, Verified
 from hil.control.settings import Setup
 from hil.journal import codec, schema
 from hil.journal.batch import Batch
+from hil.journal.incidents import KINDS
 from hil.rig.rig import Rig
 
 _BYTES_PER_KEPT_EVENT = 2000
 """An event takes about a tenth of this, so events outlast frames by far in a tenth of the room."""
+
+_INCIDENTS_SHARE = 0.2
+"""Of the size limit. Within it an incident outlasts its frames, and keeps its run on record."""
 
 _MAX_LOG_BYTES = 4_000_000
 
@@ -45,6 +49,8 @@ class Store:
             _insert(database, run, batch)
             if last:
                 database.execute("UPDATE runs SET ended_utc = ? WHERE run = ?", (_now_utc(), run))
+            if batch.incidents or not self._run:
+                self._thin_incidents(database)
             self._rotate(database)
         self._run = run
 
@@ -67,7 +73,8 @@ class Store:
             # With a write-ahead log, readers never hold up the run and a commit survives a kill.
             database.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
-                f"PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {_MAX_LOG_BYTES}"
+                f"PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = {_MAX_LOG_BYTES};"
+                + schema.INCIDENTS
             )
         except sqlite3.Error:
             database.close()
@@ -83,6 +90,14 @@ class Store:
         assert added.lastrowid
         return added.lastrowid
 
+    def _thin_incidents(self, database: sqlite3.Connection) -> None:
+        """The lightest go first, and of those the oldest."""
+        database.execute(
+            "DELETE FROM incidents WHERE id IN (SELECT id FROM (SELECT id, sum(length(frames))"
+            " OVER (ORDER BY weight DESC, id DESC) AS bytes FROM incidents) WHERE bytes > ?)",
+            (_INCIDENTS_SHARE * self._limit_bytes,),
+        )
+
     def _rotate(self, database: sqlite3.Connection) -> None:
         """Drop the oldest blocks until the pages in use fit. The commit gives theirs back."""
         database.execute(
@@ -97,8 +112,7 @@ class Store:
             (dropped, dropped_run, _), (_, run, take) = blocks
             database.execute("DELETE FROM blocks WHERE id = ?", (dropped,))
             if run != dropped_run:
-                for table in ("records", "events", "runs"):
-                    database.execute(f"DELETE FROM {table} WHERE run < ?", (run,))
+                _drop_runs_before(database, run)
             _drop_records_before(database, run, take)
 
 
@@ -113,12 +127,26 @@ def _insert(database: sqlite3.Connection, run: int, batch: Batch) -> None:
         "INSERT INTO events VALUES (NULL, ?, ?, ?, ?)",
         [(run, e.time_s, e.kind, e.text.encode(errors="replace").decode()) for e in batch.events],
     )
+    for incident in batch.incidents:
+        heading = run, incident.time_s, incident.kind, KINDS.index(incident.kind)
+        database.execute(
+            "INSERT INTO incidents VALUES (NULL, ?, 1, ?, ?, ?, ?, ?)",
+            (*heading, codec.to_json(list[Event], incident.causes), codec.pack_rows(incident.rows)),
+        )
     if batch.origin_s is not None:
         database.execute(
             "UPDATE runs SET origin_s = ? WHERE run = ? AND origin_s IS NULL", (batch.origin_s, run)
         )
     if batch.verified:
         database.execute("INSERT OR REPLACE INTO verified VALUES (1, ?)", (batch.verified,))
+
+
+def _drop_runs_before(database: sqlite3.Connection, run: int) -> None:
+    database.execute("DELETE FROM records WHERE run < ?", (run,))
+    for table in ("events", "runs"):
+        database.execute(
+            f"DELETE FROM {table} WHERE run < ? AND run NOT IN (SELECT run FROM incidents)", (run,)
+        )
 
 
 def _drop_records_before(database: sqlite3.Connection, run: int, take: int) -> None:

@@ -25,6 +25,7 @@ MAX_QUEUED_TAKES = 10_000
 MAX_UNSAVED_BYTES = 16_000_000
 """Frames wait in memory while the disk is full. Beyond this the oldest are dropped."""
 MAX_UNSAVED_ROWS = 2000
+MAX_UNSAVED_INCIDENTS = 8
 TAKES_PER_BLOCK = 250
 CLOSE_WAIT_S = 30.0
 
@@ -128,6 +129,8 @@ class Journal:
 
     def _save(self, last: bool) -> None:
         self._pack_queue()
+        if last:
+            self._unsaved.incidents += self._packer.catcher.close()
         try:
             self._store.save(self._unsaved, last)
         except (sqlite3.Error, OSError, InputError) as error:
@@ -158,4 +161,5 @@ def _shed(batch: Batch) -> int:
         excess -= sizes.pop(0)
         takes += batch.blocks.pop(0).takes
     del batch.events[:-MAX_UNSAVED_ROWS], batch.records[:-MAX_UNSAVED_ROWS]
+    del batch.incidents[:-MAX_UNSAVED_INCIDENTS]
     return takes

@@ -20,7 +20,7 @@ LEARNING_S = 20
 """Nothing is judged until the usual size is known: after the start, and after a probe's start."""
 SWING_OVER_USUAL = 5.0
 LEAST_SWING_HZ = 0.003
-KINK_OVER_USUAL = 12.0
+KINK_OVER_USUAL = 5.0
 LEAST_KINK_RAD = 0.001
 QUIET_S = 30.0
 """One disturbance is told once."""

@@ -9,7 +9,7 @@ Tone = Literal["good", "warn", "bad", "plain"]
 
 # Control characters, lone surrogates from file names, and the marks that reverse a line's text.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
-_NUMBER = re.compile(r"[-−+±≥]?\s?\d[\d.,e+-]*\s?(%|[a-zA-Z×/]{1,4})?( to .*)?|–")
+_NUMBER = re.compile(r"[-−+±≥]?\s?\d[\d.,e+-]*\s?(%|[a-zA-Z×/]{1,4})?( to .*| \(.*\))?|–")
 
 
 class Html(str):
@@ -56,9 +56,13 @@ def badge(tone: Tone, text: str) -> Html:
     return tag("span", text, class_=f"badge {tone}")
 
 
-def figures(values: Mapping[str, str]) -> Html:
-    """A few headline numbers, by their names."""
-    cells = (tag("div", tag("dt", name), tag("dd", value)) for name, value in values.items())
+def figures(values: Mapping[str, str], notes: Mapping[str, str] | None = None) -> Html:
+    """A few headline numbers by their names, each with its note if it has one."""
+    small = {name: tag("small", note) for name, note in (notes or {}).items()}
+    cells = (
+        tag("div", tag("dt", name), tag("dd", value, small.get(name, "")))
+        for name, value in values.items()
+    )
     return tag("dl", *cells, class_="figures")
 
 

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,15 @@ class Line:
     x: ArrayLike
     y: ArrayLike
     colour: str | None = None
+
+
+class Level(NamedTuple):
+    """An estimate that stood for a span of time."""
+
+    start: float
+    end: float
+    damping_ratio: float
+    interval: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -115,16 +124,27 @@ def mode_map(sets: Sequence[ModeSet], target: float | None = None) -> Figure:
 
 
 def damping_history(
-    readings: Sequence[tuple[float, Mode]], target: float, x_title: str = "Time (min)"
+    sets: Sequence[tuple[str, str, Sequence[Level]]], target: float, x_title: str
 ) -> Figure:
-    """One mode of each reading, against the reading's time in seconds."""
-    modes = ModeSet.estimated("Least damping", [mode for _, mode in readings], AFTER)
-    figure = _damping_figure([modes], x_title, target)
-    figure["data"][0] |= {
-        "x": [round(time_s / 60, 2) for time_s, _ in readings],
-        "customdata": figure["data"][0]["x"],
-        "hovertemplate": "%{y:.1f} % at %{customdata:.3f} Hz<extra></extra>",
-    }
+    """Each set is a name, a colour and its levels: a dot with its interval, and then a line."""
+    dots = [
+        ModeSet(
+            name,
+            [level.start for level in levels],
+            [level.damping_ratio for level in levels],
+            colour,
+            [level.interval for level in levels],
+        )
+        for name, colour, levels in sets
+    ]
+    figure = _damping_figure(dots, x_title, target)
+    for trace, (_, colour, levels) in zip(figure["data"][:], sets, strict=True):
+        trace["hovertemplate"] = "%{y:.1f} %<extra>%{fullData.name}</extra>"
+        x = [end for level in levels for end in (level.start, level.end, math.nan)]
+        y = [100 * level.damping_ratio * drawn for level in levels for drawn in (1, 1, math.nan)]
+        style = {"line": {"color": colour, "width": 2}, "showlegend": False, "hoverinfo": "skip"}
+        figure["data"].append({"mode": "lines", "x": _numbers(x), "y": _numbers(y), **style})
+    figure["layout"]["showlegend"] = True
     figure["layout"]["xaxis"]["rangemode"] = "tozero"
     return figure
 

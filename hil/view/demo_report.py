@@ -24,6 +24,7 @@ from hil.view.blocks import (
 from hil.view.charts import AFTER, BEFORE, WELL_DAMPED, Line, ModeSet, chart, lines, mode_map
 from hil.view.page import write_report
 from hil.view.run_report import RunStory
+from hil.view.words import event_sentence
 
 
 def write_demo_report(
@@ -43,7 +44,7 @@ def write_demo_report(
         "Without control": percent(open_modes.least_within(goal.band_hz)),
         "With control": percent(closed_modes.least_within(goal.band_hz)),
         "Target": percent(story.target),
-        "Time probing": duration(story.signals.probing_s),
+        "Time probing": duration(story.probing_s),
         "Grid time": duration(story.signals.recorded_s),
     }
     overview = [_mode_chart(story, open_modes, closed_modes)]
@@ -51,7 +52,7 @@ def write_demo_report(
     remark = "The controller saw none of this: it had only PMU frames."
     if ring_down:
         overview.append(_ring_down_chart(ring_down, goal.sites))
-        details.append(_power_chart(ring_down, goal.converters))
+        details.append(_power_chart(ring_down, goal.converters, run.setup.base_mva))
         remark += _fits(ring_down)
     truth = section("The emulated grid's own answer", paragraph(remark), columns(*details))
     blocks = [
@@ -115,14 +116,16 @@ def _fits(ring_down: RingDown) -> str:
     )
 
 
-def _power_chart(ring_down: RingDown, converters: tuple[str, ...]) -> Html:
+def _power_chart(ring_down: RingDown, converters: tuple[str, ...], base_mva: float) -> Html:
     traces = [
-        Line(name, ring_down.time_s, power)
+        Line(name, ring_down.time_s, base_mva * power)
         for name, power in zip(converters, ring_down.power_pu.T, strict=True)
     ]
-    caption = " ".join(f"Controller: {event.text}." for event in ring_down.events)
+    caption = " ".join(
+        f"Controller: {event_sentence(each.kind, each.text)}." for each in ring_down.events
+    )
     return chart(
-        "Converter power in the ring-down", lines(traces, "Time (s)", "Power (pu)"), caption
+        "Converter power in the ring-down", lines(traces, "Time (s)", "Power (MW)"), caption
     )
 
 

@@ -2,25 +2,29 @@
 
 from collections.abc import Sequence
 
-from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Design
+from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Design, Goal
 from hil.view.blocks import Html, columns, figures, paragraph, section, table, tag
 from hil.view.charts import chart, heatmap
+from hil.view.words import delay_margins, power
 
 
-def design_sections(design: Design, sites: Sequence[str], converters: Sequence[str]) -> list[Html]:
-    return [_margins(design, converters), _gains(design, sites, converters)]
+def design_sections(design: Design, goal: Goal, base_mva: float, origin: str) -> list[Html]:
+    """`origin` says which law this is."""
+    margins = _margins(design, goal.converters, base_mva, origin)
+    return [margins, _gains(design, goal.sites, goal.converters)]
 
 
-def _margins(design: Design, converters: Sequence[str]) -> Html:
+def _margins(design: Design, converters: Sequence[str], base_mva: float, origin: str) -> Html:
     margins, delay_s = design.margins, design.loop_delay_s
+    more_s, less_s = delay_margins(vars(margins), delay_s)
     at_least = "≥ " if margins.gain_factor >= MOST_GAIN_FACTOR else ""
     numbers = {
         "Gain margin": f"{at_least}{margins.gain_factor:.1f} ×",
-        "More delay tolerated": _milliseconds(margins.more_delay_s),
-        "Less delay tolerated": _milliseconds(margins.less_delay_s),
+        "More delay tolerated": _milliseconds(more_s),
+        "Less delay tolerated": "all of it" if less_s == delay_s else _milliseconds(less_s),
         "Loop delay measured": "–" if delay_s is None else f"{1000 * delay_s:.0f} ms",
     }
-    effort = ([name, f"{design.power_rms_pu[name]:.3f} pu"] for name in converters)
+    effort = ([name, power(rms_pu, base_mva)] for name, rms_pu in design.power_rms_pu.items())
     spending = tag(
         "div",
         tag("h3", "What damping costs"),
@@ -28,6 +32,7 @@ def _margins(design: Design, converters: Sequence[str]) -> Html:
     )
     return section(
         "Margins and reach",
+        paragraph(origin),
         paragraph("How far the identified loop is from instability, all converters together."),
         figures(numbers),
         columns(*_reach(design, converters), spending),

@@ -3,16 +3,9 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from hil.control.messages import Event, State
-from hil.view.blocks import Html, Tone, badge, duration, table, tag
-
-STATE_TONES: dict[str, Tone] = {
-    State.SHADOW: "plain",
-    State.PROBING: "good",
-    State.ACTIVE: "good",
-    State.HOLDING: "warn",
-    State.TRIPPED: "bad",
-}
+from hil.control.messages import Event
+from hil.view.blocks import Html, badge, duration, table, tag
+from hil.view.words import event_words
 
 
 def event_table(events: Sequence[Event], origin_s: float | None = None) -> Html:
@@ -26,7 +19,7 @@ def utc(time_s: float) -> datetime:
 
 
 def _when(time_s: float, origin_s: float | None) -> Html | None:
-    # Until the first sample the controller has no time, and stamps its events 0.
+    # Release 1 stamped its events 0 until the first sample.
     if not time_s:
         return None
     text = f"{utc(time_s):%H:%M:%S}" if origin_s is None else duration(time_s - origin_s)
@@ -34,7 +27,5 @@ def _when(time_s: float, origin_s: float | None) -> Html | None:
 
 
 def _what(event: Event) -> tuple[Html, str]:
-    state, _, reason = event.text.partition(": ")
-    if event.kind == "state" and state in STATE_TONES:
-        return badge(STATE_TONES[state], state), reason
-    return badge("warn" if event.kind == "alarm" else "plain", event.kind), event.text
+    tone, label, text = event_words(event.kind, event.text)
+    return badge(tone, label), text

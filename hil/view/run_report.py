@@ -1,19 +1,16 @@
 """The report of a run, from its journal. Everything in it was measured or estimated by the run."""
 
 import os
-from bisect import bisect_right
-from functools import reduce
 
 import numpy as np
 
-from hil.control.messages import Finding, State
-from hil.identify.mode import least_damped
+from hil.control.messages import State
 from hil.journal import Run
-from hil.journal.export import designs_of
+from hil.journal.export import Designed, designs_of
 from hil.journal.reader import Progress
+from hil.view import damping, words
 from hil.view.blocks import (
     Html,
-    Tone,
     columns,
     duration,
     figures,
@@ -24,14 +21,15 @@ from hil.view.blocks import (
     section,
     table,
     tag,
-    verdict,
 )
-from hil.view.charts import AFTER, BEFORE, Line, ModeSet, chart, damping_history, lines, mode_map
+from hil.view.charts import AFTER, BEFORE, Line, ModeSet, chart, lines, mode_map
 from hil.view.design import design_sections
 from hil.view.events import event_table, utc
-from hil.view.modes import describe, forced_table, mode_table, shapes, spectra, spectrum
+from hil.view.incidents import incident_section
+from hil.view.modes import forced_table, shapes, spectra, spectrum
 from hil.view.page import write_report
 from hil.view.run_signals import read_signals
+from hil.view.run_verdict import Outcome
 
 MAX_EVENTS = 400
 """Of more, the first and the last half of this many are shown."""
@@ -64,125 +62,102 @@ class RunStory:
         self.target = run.setup.control.target_damping
         self.signals = read_signals(run, progress)
         self._events = run.events()
-        self._readings = run.records("reading")
-        designs = designs_of(run)
-        installed = [each for each in designs if each.installed]
-        self.design = installed[-1].design if installed else None
-        changes = (event for event in self._events if event.kind == "state")
-        states = ((event.time_s, *event.text.partition(": ")[::2]) for event in changes)
-        self._states = [change for change in states if change[1] in list(State)]
-        changed_s = _last_change_s(run)
-        # Gains that are installed but withdrawn do not act, so those readings say nothing of them.
-        telling = [
-            each
-            for each in self._readings
-            if not self.design or each.time_s < changed_s or self._commanding_at(each.time_s)
+        self._outcome = Outcome(run)
+        self._latest = [
+            self._outcome.latest[basis]
+            for basis in damping.COLOURS
+            if basis in self._outcome.latest
         ]
-        known = reduce(lambda old, new: new.value.over(old), telling, Finding(0))
-        self._forced = self._readings[-1].value.forced if self._readings else []
-        modes = (known.modes or []) if telling and telling[-1].time_s >= changed_s else []
-        self.after = modes if self.design else []
-        self.before = (known.open_modes or []) if self.design else modes or known.open_modes or []
-
-    def _commanding_at(self, time_s: float) -> bool:
-        earlier = bisect_right(self._states, time_s, key=lambda change: change[0])
-        return earlier > 0 and self._states[earlier - 1][1] in (State.PROBING, State.ACTIVE)
+        used = [each for each in designs_of(run) if each.used_s is not None]
+        self._designed = max(used, key=lambda each: each.used_s or 0.0, default=None)
+        self._whole = not run.lacks_frames()
+        self.probing_s = (
+            self.signals.probing_s if self._whole else self._outcome.time_in(State.PROBING)
+        )
 
     def verdict(self) -> Html:
-        goal, remarks = f"the {percent(self.target)} target", self.remarks()
-        for _, state, reason in self._states[-1:]:
-            if state == State.TRIPPED:
-                return verdict("bad", "The controller tripped", f"Reason: {reason}.", *remarks)
-        modes = self.after if self.design else self.before
-        if not modes:
-            headline = "New gains were installed, but no reading shows their effect"
-            return verdict("warn", headline if self.design else "No mode was measured", *remarks)
-        least = least_damped(modes)
-        details = [f"The least damping at the last reading was {describe(least)}."]
-        if self.design and self.before:
-            details.append(f"Without control it is {describe(least_damped(self.before))}.")
-        how = "With control" if self.design else "Without control"
-        if least.damping_ratio < self.target:
-            return verdict("warn", f"{how}, damping is under {goal}", *details, *remarks)
-        if doubt := any(mode.damping_interval[0] < self.target for mode in modes):
-            details.append("The 95 % interval of at least one mode reaches below the target.")
-        tone: Tone = "plain" if doubt else "good"
-        return verdict(tone, f"{how}, the estimated damping meets {goal}", *details, *remarks)
+        return self._outcome.verdict(self.remarks())
 
     def remarks(self) -> list[str]:
         """What a reader must know beside the headline."""
-        remarks = [
-            f"A forced oscillation is present at {f.frequency_hz:.2f} Hz." for f in self._forced
-        ]
-        if self.design and self.design.shortfall:
-            remarks.append(f"The design falls short: {self.design.shortfall}.")
-        if alarms := sum(event.kind == "alarm" for event in self._events):
-            remarks.append(f"Alarms raised: {alarms}. See the events.")
-        if trips := sum(state == State.TRIPPED for _, state, _ in self._states[:-1]):
-            remarks.append(f"Trips that were reset: {trips}.")
-        if len(self.signals.time_s) and self.signals.time_s[0] > 1:
+        remarks = list(self._outcome.remarks())
+        if self._designed and self._designed.design.shortfall:
+            remarks.insert(0, f"The design falls short: {self._designed.design.shortfall}.")
+        if not self._whole:
             remarks.append(
-                f"Frames before {duration(self.signals.time_s[0])} are no longer in the journal."
+                f"The journal has frames for only {duration(self.signals.recorded_s)} of the run. "
+                "The rest were rotated away or could not be written, and the charts lack them."
             )
-        if self._run.ended_utc is None:
-            remarks.append("The run has no recorded end: it is still going, or it was killed.")
         return remarks
 
     def headline_figures(self) -> Html:
-        before, after = (
-            percent(least_damped(modes).damping_ratio) if modes else "–"
-            for modes in (self.before, self.after)
-        )
-        return figures(
-            {
-                "Without control": before,
-                "With control": after,
-                "Target": percent(self.target),
-                "Time probing": duration(self.signals.probing_s),
-                "Time recorded": duration(self.signals.recorded_s),
-            }
-        )
+        outcome = self._outcome
+        numbers, notes = dict.fromkeys(map(str.capitalize, damping.COLOURS), "–"), {}
+        for each in self._latest:
+            numbers[each.basis.capitalize()] = percent(each.claim.least_damping or 0.0)
+            notes[each.basis.capitalize()] = outcome.when(each)
+        numbers |= {
+            "Target": percent(self.target),
+            "Time probing": duration(self.probing_s),
+            "Length": duration(outcome.end_s - outcome.origin_s if outcome.origin_s else 0),
+        }
+        return figures(numbers, notes)
 
     def mode_sets(self) -> list[ModeSet]:
-        named = (("Without control", self.before, BEFORE), ("With control", self.after, AFTER))
-        return [ModeSet.estimated(name, modes, colour) for name, modes, colour in named if modes]
+        return [
+            ModeSet.estimated(each.basis.capitalize(), each.modes, damping.COLOURS[each.basis])
+            for each in self._latest
+            if each.modes
+        ]
 
     def modes(self) -> Html:
-        origin_s = self._run.origin_s or 0.0
-        readings = [
-            (each.time_s - origin_s, least_damped(each.value.modes))
-            for each in self._readings
-            if each.value.modes
-        ]
-        if not readings:
+        outcome = self._outcome
+        if not self._latest:
             return markup()
         tables = [
-            markup(tag("h3", name), mode_table(modes, self.target))
-            for name, modes in (("Without control", self.before), ("With control", self.after))
-            if modes
+            markup(
+                tag("h3", f"{each.basis.capitalize()}, {outcome.when(each)}"),
+                damping.verdict_table(each.claim),
+                *(paragraph(words.sentence(remark)) for remark in each.claim.remarks),
+            )
+            for each in self._latest
         ]
-        history = chart("Least damping at each reading", damping_history(readings, self.target))
+        figure = damping.history(outcome.shown, outcome.origin_s, self.target, "Time (min)")
+        history = chart("Least damping over time", figure, "Where nothing is drawn it was unknown.")
         return section(
             "Modes as the controller measured them",
             columns(*tables),
-            forced_table(self._forced) if self._forced else markup(),
-            columns(history, shapes(self.before or self.after)),
+            forced_table(outcome.forced) if outcome.forced else markup(),
+            columns(history, shapes(self._latest[0].modes)),
         )
 
     def evidence(self) -> list[Html]:
-        goal = self._run.setup.goal
-        design = design_sections(self.design, goal.sites, goal.converters) if self.design else []
-        return [self._signal_section(), *design, self._event_section(), self._provenance()]
+        run, designed = self._run, self._designed
+        blocks = [incident_section(run), self._signal_section()]
+        if designed:
+            blocks += design_sections(
+                designed.design, run.setup.goal, run.base_mva, self._of(designed)
+            )
+        return [*blocks, self._event_section(), self._provenance()]
+
+    def _of(self, designed: Designed) -> str:
+        """Which law the margins and gains belong to."""
+        made = f"was designed at {duration(designed.time_s - self._outcome.origin_s)}"
+        if designed.origin:
+            made = f"came from {designed.origin}. Its margins were found there, and not in this run"
+        end = "" if designed.installed else " The converters no longer held it at the end."
+        return f"This law {made}.{end}"
 
     def _signal_section(self) -> Html:
-        signals, setup = self.signals, self._run.setup
+        signals, setup, base_mva = self.signals, self._run.setup, self._run.base_mva
         if not len(signals.time_s):
-            return section("Signals", paragraph("No PMU data reached the controller."))
+            lack = "The journal has no frames" if self._run.origin_s else "No PMU data came"
+            return section("Signals", paragraph(f"{lack}."))
         traces = [
-            Line(name, signals.time_s / 60, power)
+            Line(name, signals.time_s / 60, base_mva * power)
             for name, power in zip(setup.goal.converters, signals.peak_pu.T, strict=True)
         ]
-        figure = lines(traces, "Time (min)", "Peak power (pu)")
+        figure = lines(traces, "Time (min)", "Peak power (MW)")
         plots = [chart("Power commanded", figure, "The envelope of law and probe together.")]
         found = [
             spectrum(name, setup.nominal_hz * signals.speeds[key], setup.step_s, colour)
@@ -194,7 +169,7 @@ class RunStory:
             plots.append(chart("Spectra", spectra(drawn, "Hz"), caption))
         peaks = np.nanmax(signals.peak_pu, axis=0)
         rows = (
-            [each.name, *(f"{value:.3f} pu" for value in (rms, peak, each.limit_pu))]
+            [each.name, *(words.power(value, base_mva) for value in (rms, peak, each.limit_pu))]
             for each, rms, peak in zip(setup.converters, signals.probe_rms_pu, peaks, strict=True)
         )
         effort = table(["Converter", "Probe, rms", "Largest command", "Limit"], rows)

@@ -2,18 +2,23 @@
 
 import asyncio
 import json
+import os
 import shutil
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import psutil
 import pytest
+from support.journals import VERSION_1
 from support.rigs import Started, emulating, private_sockets, write_rig
 from support.waiting import wait_for
 
 from firmware_bridge.fleet import Fleet
 from hil.journal import JournalReader
 from hil.rig.rig import load_rig
+from hil.runtime.orders import operator
 from hil.studies.demo import run_demo
 
 # Loads a third as restless as usual, so that the first design does not depend on luck.
@@ -88,10 +93,10 @@ def test_once_armed_it_outlives_faults_of_the_host_and_sigterm_ramps_it_down(hil
         # Only a finding of the next design process can start the probe.
         kill_the_design_process(run)
         with emulating(rig):
-            assert "shadow: not armed" in hil("status").stdout
+            assert "only monitors" in hil("status").stdout
             assert hil("reset", rig).returncode == 2
             assert "in use by another hil run" in hil("run", rig).stderr
-            assert json.loads(hil("arm", "--json").stdout)["state"] == "holding"
+            assert json.loads(hil("arm", "--json", "--by", "Kari").stdout)["state"] == "holding"
             before_s = run.until_status(commanding)["time_s"]
 
             run.process.send_signal(signal.SIGUSR1)
@@ -100,8 +105,14 @@ def test_once_armed_it_outlives_faults_of_the_host_and_sigterm_ramps_it_down(hil
             run.until_status(lambda status: status["level"] == 1 and commanding(status))
             run.finish()
     with JournalReader(tmp_path / "kundur.journal") as journal:
-        assert "stopping: received SIGTERM" in [event.text for event in journal.run().events()]
+        events = journal.run().events()
         levels = [level for part in journal.run().stretches() for level in part.commands["level"]]
+    texts = [event.text for event in events]
+    assert {"stopping: received SIGTERM", "shadow: the run is ending"} <= set(texts)
+    orders = [event.text for event in events if event.kind == "order"]
+    assert orders[0].startswith(f"reset, by {operator()}, was refused")
+    assert orders[1:] == [f"arm, by {operator('Kari')}"]
+    assert min(event.time_s for event in events) > 1e9
     assert levels[-1] == 0
     assert len({level for level in levels[-40:] if 0 < level < 1}) >= 10
 
@@ -167,3 +178,23 @@ def test_a_run_that_does_not_settle_in_its_time_has_missed(hil, tmp_path):
     summary = json.loads(done.stdout)
     assert (done.returncode, summary["state"], summary["journal"]) == (1, "holding", None)
     assert not any(site["usable"] for site in summary["sites"])
+
+
+def test_a_run_whose_journal_lost_frames_says_so_in_its_exit_status(tmp_path):
+    full_disk = """
+import sqlite3, hil.journal.store
+def refuse(*_): raise sqlite3.OperationalError("database or disk is full")
+hil.journal.store.Store.save = refuse
+"""
+    with Started("run", write_rig(tmp_path), "--duration", 0.2, prelude=full_disk) as run:
+        assert run.process.wait(120) == 4
+
+
+@pytest.mark.parametrize("command", [["--version"], ["replay", VERSION_1, "--json"]])
+def test_a_closed_pipe_is_not_taken_for_a_lockout(command):
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    with os.fdopen(write_end) as pipe:
+        call = [sys.executable, "-m", "hil", *command]
+        done = subprocess.run(call, stdout=pipe, stderr=subprocess.PIPE, text=True, timeout=120)
+    assert (done.returncode, "Error" in done.stderr) == (141, False)

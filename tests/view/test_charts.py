@@ -59,7 +59,7 @@ def test_tables_show_gaps_truths_and_numbers():
         charts.lines([Line("a", [0, 1], [1, np.nan])], "x", "y", log_y=True),
         charts.mode_map([ModeSet.estimated("a", MODES), ModeSet("b", [0.4], [-0.02])], 0.1),
         charts.mode_map([ModeSet.estimated("none", [])]),
-        charts.damping_history([(60, MODES[0])], 0.1),
+        charts.damping_history([("a", "red", [charts.Level(1, 2, 0.05, (0.03, 0.07))])], 0.1, "x"),
         charts.eigenvalues({"a": [-1 + 2j, -1 - 2j]}, 0.1),
         charts.heatmap([[0, -1], [np.inf, 2]], ["a", "b"], ["c", "d"]),
     ],

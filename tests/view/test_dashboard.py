@@ -9,15 +9,16 @@ from http.client import HTTPConnection
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
+from support.snapshots import STATES, showing
 
 from hil.bench.virtual import VirtualRun
 from hil.control.messages import Event, State
 from hil.errors import InputError
 from hil.identify.mode import Mode
-from hil.loop.latency import Latency
 from hil.rig.rig import load_rig
 from hil.view.dashboard import Dashboard, panels
 from hil.view.dashboard.metrics import exposition
@@ -28,28 +29,25 @@ AWKWARD = '<b>A"\\&amp;</b>'
 
 @pytest.fixture(scope="module")
 def healthy():
-    run = VirtualRun(load_rig("kundur"))
-    run.run(5)
-    snapshot = run.snapshot()
-    modes = [Mode(0.62, 0.034, (0.02, 0.05), {"G1": 1, "G3": -0.8})]
-    return replace(
-        snapshot,
-        status=replace(snapshot.status, modes=modes, power_pu=[0.25, -0.5]),
-        latency=Latency(150, 0.0003, 0.0012, 0.004, 2, 0.001),
+    return showing(
+        "without control",
+        Mode(0.62, 0.034, (0.02, 0.05), {"G1": 1, "G3": -0.8}),
+        power_pu=[0.25, -0.5],
     )
 
 
 @pytest.fixture(scope="module")
-def troubled(healthy):
-    modes = [Mode(0.64, 0.121, (0.1, 0.14), {AWKWARD: 1})]
-    status = replace(healthy.status, state=State.HOLDING, reason="a PMU is silent", modes=modes)
-    lost = replace(healthy.converters[0], name=AWKWARD, reachable=False, problem="no answer")
+def troubled():
+    mode = Mode(0.64, 0.121, (0.1, 0.14), {AWKWARD: 1})
+    state = {"state": State.HOLDING, "reason": "a PMU is silent", "power_pu": [0.25, -0.5]}
+    snapshot = showing("without control", mode, **state)
+    lost = replace(snapshot.converters[0], name=AWKWARD, reachable=False, problem="no answer")
+    dead = replace(snapshot.sites[0], name=AWKWARD, usable=False, quality="missing")
     return replace(
-        healthy,
-        status=status,
-        sites=[replace(healthy.sites[0], name=AWKWARD, usable=False, quality="missing")],
-        converters=[lost, healthy.converters[1]],
-        events=[Event(status.time_s, "alarm", AWKWARD)],
+        snapshot,
+        sites=[dead, *snapshot.sites[1:]],
+        converters=[lost, snapshot.converters[1]],
+        events=[Event(snapshot.now_s, "alarm", AWKWARD)],
         journal_alarm="the journal cannot be written",
     )
 
@@ -101,18 +99,20 @@ def test_the_page_follows_the_controller_and_shows_when_it_cannot(page, healthy,
         expect(page.locator("#stale")).to_have_text("Waiting for the controller.")
         assert ask(board.url, "/healthz")[0] == 503
         with reporting(board, healthy) as news:
-            expect(page.locator("#state")).to_contain_text("Active")
+            expect(page.locator("#state")).to_contain_text("armed, but has no gains")
             expect(page.locator("#stale")).to_be_hidden()
             expect(page.locator("#figures")).to_contain_text("3.4 %")
-            expect(page.locator("#figures")).to_contain_text("0.3 / 1.2 ms")
-            expect(page.locator("#converters")).to_contain_text("−0.500")
+            expect(page.locator("#host")).to_contain_text("0.3 / 1.2 ms")
+            expect(page.locator("#swings .trace.scatter")).to_have_count(3)
+            expect(page.locator("#power .trace.scatter")).to_have_count(2)
+            expect(page.locator("#converters")).to_contain_text("−50.0−0.500")
             expect(page.locator("#shapes")).to_contain_text("against G3")
             expect(page.locator("#modes .point")).to_have_count(1)
             assert ask(board.url, "/healthz") == (200, "ok\n")
             assert metrics_of(ask(board.url, "/metrics")[1])["wadc_state", "active"] == 1
 
             news.snapshot = troubled
-            expect(page.locator("#state")).to_contain_text("HoldingA PMU is silent.")
+            expect(page.locator("#state")).to_contain_text("when all is healthyA PMU is silent.")
             expect(page.locator("#state")).to_contain_text("The journal cannot be written.")
             expect(page.locator("#history .point")).to_have_count(2)
             assert page.locator("#modes").evaluate("chart => chart.data[0].y") == [12.1]
@@ -132,12 +132,51 @@ def test_the_page_follows_the_controller_and_shows_when_it_cannot(page, healthy,
     page.errors[:] = [error for error in page.errors if "net::ERR_" not in error]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STATES)
+def test_the_page_says_first_how_the_grid_is_and_then_what_the_controller_does(page, board, name):
+    make, *banners = STATES[name]
+    with reporting(board, make()):
+        page.goto(board.url)
+        for place, (tone, words) in enumerate(banners):
+            banner = page.locator("#state > .verdict").nth(place)
+            expect(banner).to_contain_text(words)
+            expect(banner).to_have_class(f"verdict {tone}")
+        for width in (1280, 390):
+            page.set_viewport_size({"width": width, "height": 800})
+            expect(page.locator("html")).to_have_js_property("scrollWidth", width)
+            expect(page.locator("#state > .verdict").nth(1)).to_be_in_viewport()
+
+
+def test_a_hung_controllers_damping_goes_before_the_rest(healthy):
+    watch = Watch()
+    watch.add(healthy, 100.0)
+    assert "Damping is unknown" in panels.view(watch, 101.5)["panels"]["state"]
+    metrics = metrics_of(exposition(watch, 101.5).decode())
+    assert metrics["wadc_up",] == metrics["wadc_damping_basis", "unknown"] == 1
+    assert ("wadc_least_damping_ratio",) not in metrics
+
+
+def test_snapshots_join_into_one_waveform_of_the_last_minutes(monkeypatch):
+    monkeypatch.setattr("hil.view.dashboard.watch.WAVEFORM_S", 15)
+    run, watch = VirtualRun(load_rig("kundur")), Watch()
+    for _ in range(5):
+        run.run(4)
+        watch.add(run.snapshot(), 0.0)
+    times_s = np.array([point.time_s for point in watch.points])
+    assert np.diff(times_s) == pytest.approx(0.1, abs=1e-5)
+    assert np.ptp(times_s) == pytest.approx(15, abs=0.11)
+
+
 def test_metrics_carry_values_and_names_and_go_when_stale(troubled):
     watch = Watch()
     watch.add(troubled, 100.0)
     metrics = metrics_of(exposition(watch, 101.0).decode())
     assert metrics["wadc_least_damping_ratio",] == 0.121
+    assert metrics["wadc_damping_basis", "without control"] == 1
+    assert metrics["wadc_damping_age_seconds",] == 90
     assert metrics["wadc_converter_command_pu", AWKWARD] == 0.25
+    assert metrics["wadc_converter_command_megawatts", AWKWARD] == 25
     assert metrics["wadc_converter_reachable", AWKWARD] == metrics["wadc_site_usable", AWKWARD] == 0
     assert metrics["wadc_source_frames_total", "pdc"] == troubled.sources[0].frames
     assert metrics["wadc_deadline_misses_total",] == 2

@@ -1,6 +1,6 @@
 "use strict";
 
-const EVERY_MS = 1000;
+const EVERY_MS = 500;
 const PATIENCE_MS = 5000;
 const shown = new Map();
 let answeredAt = null;

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from hil.control.damping import Basis
 from hil.control.messages import State
-from hil.identify.mode import least_damped
 from hil.loop.snapshot import Snapshot
 from hil.view.blocks import printable
 from hil.view.dashboard.watch import Watch
@@ -33,9 +33,9 @@ _CONVERTER = (
 )
 _RUN = (
     ("output_level", "status.level", "The share of the law and the probe that is commanded."),
-    ("gains_verified", "status.verified", "1 if the gains were measured to work."),
+    ("gains_verified", "status.verified", "1 if the gains were measured to meet the target."),
     ("target_damping_ratio", "target_damping", "The least damping wanted."),
-    ("sample_timestamp_seconds", "status.time_s", "The PMUs' time at the last sample."),
+    ("base_mva", "base_mva", "What 1 pu of power is."),
 )
 _LATENCY = (
     ("latency_median_seconds", "median_s", "From a sample to its commands, over the run."),
@@ -54,8 +54,9 @@ class _Reading(Collector):
         # Old values would pass for present ones, so a stale snapshot gives none.
         fresh = not self._watch.staleness(self._now_s)
         yield _single("up", "1 while the controller reports.", fresh)
-        if fresh and self._watch.snapshot:
-            yield from _metrics(self._watch.snapshot)
+        if fresh and (snapshot := self._watch.snapshot(self._now_s)):
+            yield from _metrics(snapshot)
+            yield from _damping(snapshot)
 
 
 def exposition(watch: Watch, now_s: float) -> bytes:
@@ -73,17 +74,32 @@ def _metrics(snapshot: Snapshot) -> Iterator[Metric]:
             yield from (
                 _single(name, text, attrgetter(field)(holder)) for name, field, text in rows
             )
-    if status.modes:
-        least = least_damped(status.modes)
-        bounds = zip(("low", "high"), least.damping_interval, strict=True)
-        yield _single("least_damping_ratio", "At the last reading.", least.damping_ratio)
-        yield _labelled("least_damping_bound_ratio", "Its 95 % interval.", "bound", bounds)
-        yield _single("least_damped_frequency_hertz", "That mode's frequency.", least.frequency_hz)
+    if status.time_s:
+        yield _single("sample_timestamp_seconds", "The PMUs' last time.", status.time_s)
     yield from _of_each("source", snapshot.sources, _SOURCE)
     yield from _of_each("site", snapshot.sites, _SITE)
     yield from _of_each("converter", snapshot.converters, _CONVERTER)
-    commands = zip((each.name for each in snapshot.converters), status.power_pu, strict=True)
-    yield _labelled("converter_command_pu", "The power commanded.", "converter", commands)
+    for unit, scale in (("pu", 1.0), ("megawatts", snapshot.base_mva)):
+        powers = zip(snapshot.converters, status.power_pu, strict=True)
+        commands = ((converter.name, scale * power_pu) for converter, power_pu in powers)
+        yield _labelled(f"converter_command_{unit}", "The power commanded.", "converter", commands)
+
+
+def _damping(snapshot: Snapshot) -> Iterator[Metric]:
+    damping = snapshot.damping.as_json(snapshot.now_s)
+    bases = ((basis, basis == damping["basis"]) for basis in get_args(Basis))
+    yield _labelled("damping_basis", "1 for what the least damping is of.", "basis", bases)
+    yield _single("target_met", "1 while the target is known to be met.", damping["meets_target"])
+    for name, key, text in (
+        ("least_damping_ratio", "least", "Of the grid under whatever acts on it now."),
+        ("least_damped_frequency_hertz", "frequency_hz", "That mode's frequency."),
+        ("damping_age_seconds", "age_s", "Since it was estimated."),
+    ):
+        if damping[key] is not None:
+            yield _single(name, text, damping[key])
+    if damping["interval"]:
+        bounds = zip(("low", "high"), damping["interval"], strict=True)
+        yield _labelled("least_damping_bound_ratio", "Its 95 % interval.", "bound", bounds)
 
 
 def _of_each(label: str, things: Sequence[Any], rows: Iterable[Sequence[str]]) -> Iterator[Metric]:

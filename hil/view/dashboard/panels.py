@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from hil.control.messages import State
-from hil.identify.mode import least_damped
 from hil.loop.snapshot import ConverterHealth, Snapshot
+from hil.view import words
 from hil.view.blocks import (
     Html,
     badge,
@@ -20,14 +20,16 @@ from hil.view.blocks import (
     tag,
     verdict,
 )
-from hil.view.charts import AFTER, BEFORE, Figure, ModeSet, damping_history, mode_map
+from hil.view.damping import verdict_table
+from hil.view.dashboard.plots import charts
 from hil.view.dashboard.watch import Watch
-from hil.view.events import STATE_TONES, event_table, utc
-from hil.view.modes import forced_table, shapes
+from hil.view.events import event_table, utc
+from hil.view.modes import shapes
 from hil.view.page import document
 
 SCRIPTS = ("plotly.js", "charts.js", "dashboard.js")
 SHOWN_EVENTS = 20
+GAUGE_S = 30.0
 
 
 def frame() -> str:
@@ -45,13 +47,15 @@ def frame() -> str:
             "main",
             panel("state"),
             panel("figures"),
+            columns(plot("swings", "The sites that swing most"), plot("power", "Converter power")),
             columns(modes, plot("history", "Least damping over time")),
-            columns(section("Converters", panel("converters")), section("PMUs", panel("pmus"))),
             panel("shapes"),
+            columns(section("Converters", panel("converters")), section("PMUs", panel("pmus"))),
             section("Events", panel("events")),
+            panel("host"),
             class_="live",
         ),
-        tag("footer", "This page can only watch. Orders go through hil arm, disarm and reset."),
+        tag("footer", "This page can only watch. Orders are given with the hil command."),
         *(tag("script", src=name) for name in SCRIPTS),
     )
     return document("wadc-hil", body, "script-src 'self'; connect-src 'self'")
@@ -59,99 +63,104 @@ def frame() -> str:
 
 def view(watch: Watch, now_s: float) -> dict[str, Any]:
     """What dashboard.js puts into the frame, by the ids of its elements."""
-    snapshot, stale = watch.snapshot, watch.staleness(now_s)
+    snapshot, stale = watch.snapshot(now_s), watch.staleness(now_s)
     if snapshot is None:
         return {"title": "wadc-hil", "stale": stale, "panels": {}, "charts": {}}
-    status = snapshot.status
+    status, told = snapshot.status, snapshot.as_json()
     clock = f"{utc(status.time_s):%Y-%m-%d %H:%M:%S} UTC by the PMUs" if status.time_s else ""
     events = snapshot.events[::-1][:SHOWN_EVENTS]
     panels = {
         "heading": markup(tag("h1", f"Damping control on {snapshot.rig_name}"), paragraph(clock)),
-        "state": _state(snapshot, watch.silence(now_s)),
-        "figures": _figures(snapshot),
-        "shapes": markup(
-            forced_table(status.forced) if status.forced else "", shapes(status.modes)
-        ),
-        "converters": _converters(snapshot, watch.recent_power_pu),
+        "state": _state(told, watch.silence(now_s)),
+        "figures": _figures(told),
+        "shapes": _modes(snapshot),
+        "converters": _converters(snapshot, watch),
         "pmus": _pmus(snapshot),
         "events": event_table(events) if events else paragraph("Nothing has happened yet."),
+        "host": _host(snapshot),
     }
-    title = printable(f"{'stale' if stale else status.state}: {snapshot.rig_name}")
-    return {"title": title, "stale": stale, "panels": panels, "charts": _charts(watch, snapshot)}
+    least = snapshot.damping.claim.least_damping
+    brief = f"{'unknown' if least is None else percent(least)}, {words.STATES[status.state][1]}"
+    title = printable(f"{'stale' if stale else brief}: {snapshot.rig_name}")
+    return {"title": title, "stale": stale, "panels": panels, "charts": charts(watch, snapshot)}
 
 
-def _state(snapshot: Snapshot, silence: str | None) -> Html:
-    status = snapshot.status
-    details = [status.reason, *([] if status.activity in status.reason else [status.activity])]
-    if status.state == State.TRIPPED:
-        details[1:] = ["The output stays off until hil reset and hil arm"]
-    warnings = [verdict("warn", _sentence(t)) for t in (silence, snapshot.journal_alarm) if t]
-    headline = verdict(STATE_TONES[status.state], status.state.title(), *map(_sentence, details))
-    return markup(headline, *warnings)
+def _state(status: words.Json, silence: str | None) -> Html:
+    sayings = words.of_the_grid(status), words.of_the_controller(status)
+    troubles = filter(None, (silence, status["journal_alarm"]))
+    return markup(
+        *(verdict(tone, headline, *details) for tone, headline, details in sayings),
+        *(verdict("warn", words.sentence(text)) for text in troubles),
+    )
 
 
-def _sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:].removesuffix('.')}."
+def _figures(status: words.Json) -> Html:
+    gains = (
+        "none" if not status["has_gains"] else "verified" if status["verified"] else "unverified"
+    )
+    numbers, notes = {}, {}
+    for name, key in (("Least damping", "damping"), ("Without control", "damping_without_control")):
+        numbers[name] = "unknown"
+        if (damping := status[key]) and damping["least"] is not None:
+            numbers[name] = percent(damping["least"])
+            basis = f"{damping['basis']}, " if key == "damping" else ""
+            notes[name] = f"{basis}{words.span(damping['age_s'])} old"
+    numbers |= {"Target": percent(status["target_damping"]), "Gains": gains}
+    notes["Target"] = "for {:g} to {:g} Hz".format(*status["band_hz"])
+    if status["has_gains"]:
+        level = status["level"]
+        notes["Gains"] = f"acting at {100 * level:.0f} %" if level else "not acting"
+    return figures(numbers, notes)
 
 
-def _figures(snapshot: Snapshot) -> Html:
-    status, latency = snapshot.status, snapshot.latency
-    gains = "none" if not status.design else "verified" if status.verified else "not verified"
-    if status.verified and status.design and status.design.shortfall:
-        gains = "under target"
-    least = percent(least_damped(status.modes).damping_ratio) if status.modes else "–"
+def _modes(snapshot: Snapshot) -> Html:
+    damping = snapshot.damping
+    if not damping.claim.modes:
+        return markup()
+    verdicts = markup(tag("h3", f"Each mode, {damping.basis}"), verdict_table(damping.claim))
+    return columns(verdicts, shapes(damping.modes))
+
+
+def _host(snapshot: Snapshot) -> Html:
+    if not (latency := snapshot.latency):
+        return markup()
+    spread = " / ".join(f"{1000 * s:.1f}" for s in (latency.median_s, latency.p99_s))
     numbers = {
-        "Least damping": least,
-        "Gains": gains,
-        "Output level": f"{100 * status.level:.0f} %",
+        "Latency, 50 / 99 %": f"{spread} ms",
+        "Worst frame or stall": _milliseconds(max(latency.max_s, latency.longest_stall_s)),
+        "Deadlines missed": str(latency.deadline_misses),
     }
-    if latency:
-        spread = " / ".join(f"{1000 * s:.1f}" for s in (latency.median_s, latency.p99_s))
-        numbers["Latency, 50 / 99 %"] = f"{spread} ms"
-        numbers["Worst frame or stall"] = _milliseconds(max(latency.max_s, latency.longest_stall_s))
-        numbers["Deadlines missed"] = str(latency.deadline_misses)
-    return figures(numbers)
+    return section("This computer's timing", figures(numbers))
 
 
 def _milliseconds(seconds: float | None) -> str:
     return "–" if seconds is None else f"{1000 * seconds:.1f} ms"
 
 
-def _charts(watch: Watch, snapshot: Snapshot) -> dict[str, Figure]:
-    status, target = snapshot.status, snapshot.target_damping
-    sets = [ModeSet.estimated("Now", status.modes, AFTER)]
-    if status.design and status.open_modes:
-        sets.insert(0, ModeSet.estimated("Without control", status.open_modes, BEFORE))
-    # In steps of ten seconds, so that the chart is not drawn again on every refresh.
-    now_s = 10 * -(-status.time_s // 10)
-    readings = [(time_s - now_s, mode) for time_s, mode in watch.readings]
-    history = damping_history(readings, target, "Minutes from now")
-    oldest = readings[0][0] / 60 if readings else 0
-    history["layout"]["xaxis"]["range"] = [min(-10, 1.05 * oldest), -0.02 * min(-10, oldest)]
-    return {"modes": mode_map(sets, target), "history": history}
-
-
-def _converters(snapshot: Snapshot, recent_pu: Sequence[Sequence[float]]) -> Html:
-    status, rows, problems = snapshot.status, [], []
+def _converters(snapshot: Snapshot, watch: Watch) -> Html:
+    status, base_mva, rows, problems = snapshot.status, snapshot.base_mva, [], []
+    recent = [point.power_pu for point in watch.points if point.time_s > snapshot.now_s - GAUGE_S]
     for at, converter in enumerate(snapshot.converters):
         power_pu = status.power_pu[at]
         link = badge("good", _milliseconds(converter.round_trip_s) if snapshot.latency else "up")
         rows.append(
             [
                 converter.name,
-                _gauge(power_pu, [each[at] for each in recent_pu], converter.limit_pu),
-                f"{power_pu:+.3f}".replace("-", "−"),
-                f"±{converter.limit_pu:g}",
+                _gauge(power_pu, [power_pu, *(each[at] for each in recent)], converter.limit_pu),
+                *(
+                    f"{p:+.{n}f}".replace("-", "−")
+                    for p, n in ((base_mva * power_pu, 1), (power_pu, 3))
+                ),
+                f"±{base_mva * converter.limit_pu:.4g} MW",
                 link if converter.reachable else badge("bad", "lost"),
             ]
         )
         problems += _troubles(converter)
     if status.state == State.SHADOW and status.design:
         wanted = zip(snapshot.converters, status.wanted_pu, strict=True)
-        problems.append(
-            "Armed, it would ask: " + ", ".join(f"{c.name} {pu:+.3f}" for c, pu in wanted)
-        )
-    header = ["Converter", "Commanded", "pu", "Limit", "Link"]
+        asks = (f"{each.name} {words.power(pu, base_mva, '+')}" for each, pu in wanted)
+        problems.append(f"Armed, it would ask: {', '.join(asks)}.")
+    header = ["Converter", "Commanded", "MW", "pu", "Limit", "Link"]
     return markup(table(header, rows), *map(paragraph, problems))
 
 
@@ -163,7 +172,7 @@ def _troubles(converter: ConverterHealth) -> list[str]:
 
 
 def _gauge(power_pu: float, recent_pu: Sequence[float], limit_pu: float) -> Html:
-    """A needle between the two limits, over the range of the recent snapshots."""
+    """A needle between the two limits, over the range of the last half minute."""
     low, high, now = (50 + 50 * pu / limit_pu for pu in (min(recent_pu), max(recent_pu), power_pu))
     return tag(
         "div",

@@ -1,0 +1,69 @@
+"""Holds the damping that the controller shows against the plant's, all through a fault."""
+
+from math import inf
+from typing import NamedTuple
+
+from hil.bench.virtual import VirtualRun
+from hil.design.law import Gains
+
+GRACE_S = 2.0
+"""After the output changes, the damping shown must be right or unknown within this time."""
+
+
+class Miss(NamedTuple):
+    time_s: float
+    interval: tuple[float, float]
+    truth: float
+
+    @property
+    def size(self) -> float:
+        return max(self.interval[0] - self.truth, self.truth - self.interval[1])
+
+
+class Audit:
+    """Call `follow` after each frame. A changed grid is not held against it until it is noticed."""
+
+    def __init__(self, run: VirtualRun) -> None:
+        self.shown_s = self.missed_s = 0.0
+        self.worst: Miss | None = None
+        self._grid, self._output = _grid(run), _output(run)
+        self._events = len(run.events)
+        self._changed_s = -inf
+        self._unnoticed = False
+        self._truth: float | None = None
+
+    def follow(self, run: VirtualRun) -> None:
+        if (grid := _grid(run)) != self._grid:
+            self._grid, self._unnoticed, self._truth = grid, True, None
+        if (output := _output(run)) != self._output:
+            self._output, self._changed_s, self._truth = output, run.time_s, None
+        if any(event.discredits_gains for event in run.events[self._events :]):
+            self._unnoticed = False
+        self._events = len(run.events)
+        interval = run.controller.damping.now.claim.interval
+        if interval is None or self._unnoticed or run.time_s < self._changed_s + GRACE_S:
+            return
+        if self._truth is None:
+            self._truth = _truth(run)
+        miss = Miss(run.time_s, interval, self._truth)
+        self.shown_s += run.rig.setup.step_s
+        if miss.size > 0:
+            self.missed_s += run.rig.setup.step_s
+            if self.worst is None or miss.size > self.worst.size:
+                self.worst = miss
+
+
+def _grid(run: VirtualRun) -> tuple[object, ...]:
+    return run.simulation.grid_changes, run.signs.tobytes()
+
+
+def _output(run: VirtualRun) -> tuple[object, ...]:
+    return id(run.controller.acting), run.command and run.command.level == 1, run.simulation.out
+
+
+def _truth(run: VirtualRun) -> float:
+    gains, signs = run.controller.acting, run.signs[:, None]
+    wired = gains and Gains(signs * gains.speed, signs * gains.angle, signs * gains.reactive)
+    delay_s = run.pmu_delay_s + run.link_delay_s
+    modes = run.simulation.true_modes(run.plant.linearise(), wired, delay_s)
+    return modes.least_within(run.rig.control.band_hz)

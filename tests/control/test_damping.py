@@ -1,0 +1,81 @@
+from dataclasses import replace
+
+import pytest
+from support.control import GAINS, HEALTHY, Desk, make_setup
+
+from hil.control.damping import DampingBook, claim_of
+from hil.control.messages import Event, Finding, Link
+from hil.design.outcome import Claim
+from hil.identify.mode import Mode
+
+CONTROL = make_setup().control
+OWN, DAMPED = Mode(0.6, 0.03, (0.02, 0.04), {}), Mode(0.6, 0.116, (0.105, 0.13), {})
+TESTED = Finding(1, modes=[DAMPED], open_modes=[OWN])
+
+
+def shown(book):
+    return book.now.basis, book.now.claim.least_damping
+
+
+@pytest.fixture
+def book():
+    book = DampingBook(CONTROL)
+    book.follow(None, True, 1000.0)
+    book.follow(GAINS, True, 1100.0)
+    book.read(TESTED, GAINS, 1200.0)
+    return book
+
+
+def test_it_follows_the_output_through_the_loss_and_return_of_a_converter():
+    desk = Desk()
+    desk.run(8)
+    book = desk.controller.damping
+    book.read(TESTED, GAINS, desk.controller.status().time_s)
+    seen = [shown(book)]
+    for links, span_s in (((Link("did not answer"), HEALTHY[1]), 2), (HEALTHY, 6)):
+        for _ in range(30 * span_s):
+            level = desk.step(links=links).level
+            assert book.now.basis == {0: "without control", 1: "with control"}.get(level, "unknown")
+            seen += [shown(book)] * (shown(book) != seen[-1])
+    known = [each for each in seen if each[1]]
+    assert known == [("with control", 0.116), ("without control", 0.03), ("with control", 0.116)]
+
+
+def test_an_estimate_says_nothing_of_another_law(book):
+    book.follow(replace(GAINS), True, 1300.0)
+    assert book.now.why == "it has not been measured with these gains"
+
+
+@pytest.mark.parametrize("event", [("change", "an angle has moved"), ("state", "tripped: growth")])
+def test_a_change_or_a_lockout_ends_every_estimate(book, event):
+    book.hear(Claim(), GAINS, [Event(1300.0, *event)], 1300.0)
+    assert (shown(book), book.without_control) == (("unknown", None), None)
+
+
+def test_ambient_data_from_under_two_laws_is_not_shown_for_either(book):
+    low = Finding(2, modes=[Mode(0.6, 0.06, (0.05, 0.07), {})])
+    book.follow(None, True, 2000.0)
+    book.read(low, GAINS, 2300.0)
+    assert shown(book) == ("without control", 0.03)
+    book.read(low, GAINS, 2601.0)
+    assert shown(book) == ("without control", 0.06)
+
+
+def test_a_test_stands_while_ambient_readings_agree(book):
+    book.read(Finding(2, modes=[Mode(0.6, 0.09, (0.04, 0.14), {})]), GAINS, 2000.0)
+    told = book.now.as_json(2010.0)
+    assert (told["least"], told["age_s"], told["checked_age_s"]) == (0.116, 810, 10)
+
+
+def test_the_methods_own_claim_has_the_last_word(book):
+    claim = Claim(True, 0.11, (0.1, 0.12), remarks=["no PMU is near G4"])
+    for time_s in (1200.0, 1250.0):
+        book.hear(claim, GAINS, [], time_s)
+    assert (book.now.claim, book.now.measured_s) == (claim, 1200.0)
+
+
+def test_only_the_band_counts_and_the_interval_is_that_of_the_least():
+    vague, local = Mode(0.9, 0.12, (0.01, 0.2), {}), Mode(1.5, 0.0, (0.0, 0.01), {})
+    claim = claim_of([local, vague, DAMPED], make_setup(band_hz=(0.1, 1.0)).control)
+    assert (claim.least_damping, claim.interval) == (0.116, (0.01, 0.13))
+    assert [each.verdict for each in claim.modes] == ["met", "uncertain"]

@@ -1,0 +1,96 @@
+"""Made-up snapshots of a controller in each state that people must be able to tell apart."""
+
+from dataclasses import replace
+from functools import cache
+
+from hil.bench.virtual import VirtualRun
+from hil.control.damping import Damping, claim_of
+from hil.control.messages import State
+from hil.identify.mode import ForcedOscillation, Mode
+from hil.loop.latency import Latency
+from hil.rig.rig import load_rig
+
+RIG = load_rig("kundur")
+SHAPE = {"G1": 1, "G3": -0.8}
+WEAK, DAMPED = Mode(0.62, 0.025, (0.015, 0.035), SHAPE), Mode(0.65, 0.116, (0.104, 0.128), SHAPE)
+VAGUE = Mode(0.65, 0.116, (0.07, 0.16), SHAPE)
+
+
+@cache
+def _early():
+    run = VirtualRun(RIG)
+    run.run(5)
+    return replace(run.snapshot(), latency=Latency(150, 0.0003, 0.0012, 0.004, 2, 0.001))
+
+
+def showing(basis=None, mode=None, remarks=(), **status):
+    """With one mode that was estimated 90 s ago."""
+    snapshot = _early()
+    snapshot = replace(snapshot, status=replace(snapshot.status, **status))
+    if basis is None:
+        return snapshot
+    met = bool(status.get("verified")) and basis == "with control"
+    claim = replace(claim_of([mode], RIG.control), meets_target=met, remarks=list(remarks))
+    damping = Damping(basis, claim, snapshot.now_s - 90)
+    has_gains = basis == "with control" or bool(status.get("verified"))
+    own = Damping("without control", claim_of([WEAK], RIG.control), snapshot.now_s - 90)
+    own = own if basis == "with control" else damping
+    return replace(snapshot, damping=damping, without_control=own, has_gains=has_gains)
+
+
+_OWN_AND_WEAK = "bad", "Damping is 2.5 %, under the 10 % target"
+_OFF = {"level": 0.0, "activity": "watching"}
+
+STATES = {
+    "starting": (showing, ("plain", "Damping is unknown"), ("plain", "has no gains")),
+    "weak with no gains": (
+        lambda: showing("without control", WEAK),
+        _OWN_AND_WEAK,
+        ("plain", "has no gains"),
+    ),
+    "shadow": (
+        lambda: showing("without control", WEAK, state=State.SHADOW, reason="not armed", **_OFF),
+        _OWN_AND_WEAK,
+        ("plain", "only monitors"),
+    ),
+    "probing": (
+        lambda: showing("without control", WEAK, state=State.PROBING, activity="identifying"),
+        _OWN_AND_WEAK,
+        ("plain", "injecting a test signal"),
+    ),
+    "unverified": (
+        lambda: showing("with control", VAGUE, ["no PMU is near G4"]),
+        ("plain", "from a probing test 90 s ago.No PMU is near G4."),
+        ("plain", "gains that are not verified"),
+    ),
+    "verified": (
+        lambda: showing("with control", DAMPED, verified=True, activity="watching"),
+        ("good", "Damping is 11.6 %, at or above the 10 % target"),
+        ("good", "The controller is damping"),
+    ),
+    "forced": (
+        lambda: showing(
+            "with control", DAMPED, verified=True, forced=[ForcedOscillation(0.9, "G2.freq", 0.01)]
+        ),
+        ("warn", "A forced oscillation at 0.90 Hz"),
+        ("good", "The controller is damping"),
+    ),
+    "converter lost": (
+        lambda: showing(
+            "without control",
+            WEAK,
+            verified=True,
+            state=State.HOLDING,
+            reason="converter VSC7 did not answer",
+            **_OFF,
+        ),
+        _OWN_AND_WEAK,
+        ("warn", "Converter VSC7 did not answer."),
+    ),
+    "locked out": (
+        lambda: showing(state=State.TRIPPED, reason="an oscillation grew", **_OFF),
+        ("plain", "Damping is unknown"),
+        ("bad", "until hil reset and hil arm"),
+    ),
+}
+"""How to make each, and the tone and some words of the page's banners, in their order."""
