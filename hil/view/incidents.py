@@ -51,8 +51,9 @@ def _block(run: Run, incident: Incident) -> Html:
         (drawn,) = lines([Line(f"Fit to {site}", fit.time_s, ringing.fitted)], "", "")["data"]
         swings["data"].append(drawn | {"line": {"color": "#1b2430", "width": 1.5, "dash": "dot"}})
         caption = (
-            f"Fitted to {site}, {fit.conditions}: {percent(ringing.damping_ratio)} damping at "
-            f"{ringing.frequency_hz:.2f} Hz. It explains {100 * ringing.explained:.0f} % of the swing."
+            f"Fitted to the swing of {site}, {fit.conditions}: "
+            f"{percent(ringing.damping_ratio)} damping at "
+            f"{ringing.frequency_hz:.2f} Hz. The fit explains {percent(ringing.explained)} of it."
         )
     elif incident.kind in ("output off", "change"):
         caption = ""

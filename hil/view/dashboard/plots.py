@@ -17,8 +17,8 @@ def charts(watch: Watch, snapshot: Snapshot) -> dict[str, Figure]:
 
 def _modes(snapshot: Snapshot) -> Figure:
     now, sets = snapshot.damping, []
-    for each in (snapshot.without_control, now):
-        if each and each.measured_s is not None and (each is now or each.basis != now.basis):
+    for each in (now,) if now.basis == "without control" else (snapshot.without_control, now):
+        if each and each.measured_s is not None:
             # In steps, so that the chart is not drawn again on every refresh.
             age = span(10 * -((each.measured_s - snapshot.now_s) // 10))
             name = f"{each.basis.capitalize()}{' (as now)' if each is now else ''}, {age} old"
