@@ -61,4 +61,4 @@ def _print_check(check: "Check") -> None:
     mark = typer.style("ok  ", fg="green") if check.passed else typer.style("MISS", fg="red")
     typer.echo(f"{mark}  {printable(f'{check.subject}, {check.name}: {check.detail}')}")
     if check.mend:
-        typer.echo(f"      To mend: {printable(check.mend)}.")
+        typer.echo(f"      To fix: {printable(check.mend)}.")

@@ -22,6 +22,7 @@ from hil.cli.output import (
 from hil.cli.paths import check_output
 from hil.cli.rigs import RigArgument, SeedOption
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
+from hil.view.words import STATES, event_sentence
 
 if TYPE_CHECKING:
     from hil.bench.ringdown import RingDown
@@ -103,7 +104,8 @@ class _Narrator:
         self._run = run
         for event in run.events[self._told :]:
             since_s = max(0.0, event.time_s - EPOCH_S)
-            line = f"{since_s:6.0f} s  {event.kind:<6}  {printable(event.text)}"
+            text = event_sentence(event.kind, event.text)
+            line = f"{since_s:6.0f} s  {event.kind:<6}  {printable(text)}"
             self._console.print(line, soft_wrap=True)
         self._told = len(run.events)
         if time.monotonic() > self._published_s + _PUBLISH_EVERY_S:
@@ -157,7 +159,7 @@ def _conclusions(result: "Demo") -> Iterator[str]:
     if not result.target_met:
         status = result.status
         why = status.activity if status.state == "active" else status.reason
-        yield f"The controller is {status.state}: {printable(why)}."
+        yield f"Controller: {STATES[status.state][1]}: {printable(why)}."
         if status.design and status.design.shortfall:
             yield f"Shortfall: {status.design.shortfall}."
     if (ringing := result.ring_down) and ringing.open_fit and ringing.closed_fit:

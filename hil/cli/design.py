@@ -10,6 +10,7 @@ from hil.cli.output import MODE_HEADER, Exit, JsonFlag, mode_cells, print_json, 
 from hil.cli.paths import check_output
 from hil.cli.reading import RecordingFiles, reads_recordings
 from hil.errors import Refusal
+from hil.view.words import delay_margins
 
 if TYPE_CHECKING:
     from hil.design.offline import OfflineDesign
@@ -86,8 +87,9 @@ def _print(result: "OfflineDesign") -> None:
     if found.loop_delay_s is not None:
         typer.echo(f"Loop delay, with the lags of PMUs and converters: {found.loop_delay_s:.2f} s.")
     margins = found.margins
+    more_s, less_s = delay_margins(vars(margins), found.loop_delay_s)
     typer.echo(
         f"Margins: {margins.gain_factor:.1f} times the gain; "
-        f"{margins.more_delay_s:.2f} s more delay or {margins.less_delay_s:.2f} s less."
+        f"{more_s:.2f} s more delay or {less_s:.2f} s less."
     )
     typer.echo(f"Accepted: {result.reason}.")

@@ -83,7 +83,9 @@ class DangerWatch:
         if len(times_s) < RELAPSES or time_s - times_s[0] > RELAPSES_WITHIN_S:
             return None
         seconds = time_s - times_s[0]
-        return f"a swing past the limits has ended in a fault {RELAPSES} times in {seconds:.0f} s"
+        return (
+            f"a swing past the limits has shut the output off {RELAPSES} times in {seconds:.0f} s"
+        )
 
     def _demand(self) -> float:
         return float((np.sqrt(np.mean(self._span**2, axis=0)) / self._limits).max())

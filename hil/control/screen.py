@@ -93,7 +93,7 @@ class DataScreen:
             site, others = max(bad, key=lambda site: bad[site].frames), len(bad) - 1
             self.flaw = f"PMU {self._setup.sites[site]} {bad[site].cause}"
             if others:
-                self.flaw += f", and {others} more {'is' if others == 1 else 'are'} at fault"
+                self.flaw += f", and {others} more cannot be used"
             if bad[site].frames > self._patience:
                 self.fault = self.flaw
         elif not self._left_out:

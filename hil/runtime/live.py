@@ -132,7 +132,7 @@ class LiveRun:
         if dropped := self._offer.dropped:
             self._take(Noted("gains", f"the journal's gains are not used: {dropped}"))
         if self._offer.verified:
-            text = "the journal offers verified gains; they are checked against fresh data first"
+            text = "the last run's verified gains will be used if they fit fresh data"
             self._take(Noted("gains", text))
         for refusal in refusals:
             self._take(Noted("alarm", refusal))

@@ -126,11 +126,11 @@ def test_after_kill_9_the_converters_fade_and_a_restart_is_offered_the_gains(
     with emulating(rig):
         with Started("run", rig) as run:
             run.until_status(commanding)
-            assert "the journal offers verified gains" in run.log
+            assert "the last run's verified gains" in run.log
             run.process.kill()
         wait_for(lambda: outputs_pu(rig) == [0, 0])
         with Started("run", rig) as again:
-            again.until_logged("the journal offers verified gains")
+            again.until_logged("the last run's verified gains")
             again.until_status(lambda status: status["state"] == "active")
 
 

@@ -53,6 +53,7 @@ def test_the_controller_does_what_it_must(attempt, name):
             "Both converters reversed later",
             "lost sync",
         ),
+        (core.Controller, "_account", lambda _: None, "Dead converter", "where the truth was"),
         (core.Alarms, "about", lambda *_: [], "NaN, two frames", "not in the journal"),
     ],
 )

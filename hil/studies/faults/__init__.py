@@ -64,6 +64,8 @@ def summarise(fault: Fault, outcomes: Sequence[Outcome]) -> Case:
         "withdrawal_after_injection_s": max(known("after_injection_s"), default=None),
         "withdrawal_after_visible_s": max(known("after_visible_s"), default=None),
         "least_damping_after": min(known("damping"), default=None),
+        "damping_shown_s": min(known("shown_s"), default=None),
+        "damping_outside_interval_s": max(known("misshown_s"), default=None),
         "tripped": sum(each.tripped for each in outcomes),
         "identified_again": sum(each.identified_again for each in outcomes),
     }

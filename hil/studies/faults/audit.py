@@ -8,6 +8,8 @@ from hil.design.law import Gains
 
 GRACE_S = 2.0
 """After the output changes, the damping shown must be right or unknown within this time."""
+CHANCE = 0.01
+"""One 95 % interval in twenty misses. That is counted, and a miss by more than this fails."""
 
 
 class Miss(NamedTuple):
@@ -51,6 +53,12 @@ class Audit:
             self.missed_s += run.rig.setup.step_s
             if self.worst is None or miss.size > self.worst.size:
                 self.worst = miss
+
+    def failures(self) -> list[str]:
+        if self.worst is None or self.worst.size <= CHANCE:
+            return []
+        (low, high), truth = self.worst.interval, self.worst.truth
+        return [f"it showed {low:.1%} to {high:.1%} damping where the truth was {truth:.1%}"]
 
 
 def _grid(run: VirtualRun) -> tuple[object, ...]:

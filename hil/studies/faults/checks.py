@@ -42,6 +42,9 @@ class Outcome:
     """Until the withdrawal of the firmware's output starts, and has crossed the link."""
     damping: float | None = None
     """The plant's least at the end, under whatever acts on it then."""
+    shown_s: float | None = None
+    misshown_s: float | None = None
+    """For how long a damping was shown, and for how long its interval missed the truth."""
     tripped: bool = False
     identified_again: bool = False
     trace: Trace | None = None
@@ -77,6 +80,8 @@ def try_fault(fault: Fault, bench: VirtualRun, twin: Trace, seed: int) -> Outcom
         link_delay_s = bench.link_delay_s
         outcome.failures += _check_withdrawal(fault, trial, trace, link_delay_s, outcome)
     outcome.failures += _check_grid(fault, trial, outcome)
+    outcome.shown_s, outcome.misshown_s = trial.audit.shown_s, trial.audit.missed_s
+    outcome.failures += trial.audit.failures()
     if fault.plotted:
         shown = trace.time_s < trial.injected_s + PLOTTED_S
         outcome.trace = Trace(

@@ -15,6 +15,7 @@ from hil.design.law import Gains
 from hil.errors import InputError
 from hil.loop.loop import JobFailed
 from hil.plant import Modes
+from hil.studies.faults.audit import Audit
 
 LONGEST_TEST_S = 1500.0
 
@@ -61,6 +62,7 @@ class Trial:
         self.visible_s: float | None = None
         self.reset_was_needed: bool | None = None
         self._rows: list[tuple[float, Floats, Floats, float, State]] = []
+        self.audit = Audit(run)
         self._note(run)
 
     def inject(self, visible_after_s: float | None = None) -> None:
@@ -121,6 +123,7 @@ class Trial:
         return run.simulation.true_modes(run.plant.linearise(), wired, delay_s)
 
     def _note(self, run: VirtualRun) -> None:
+        self.audit.follow(run)
         command, controller = run.command, run.controller
         if command is None:
             law_pu: Floats = np.zeros_like(run.power_pu)
