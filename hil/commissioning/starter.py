@@ -80,7 +80,7 @@ def starter_text(streams: Mapping[str, Configuration], converter_urls: Sequence[
     taken: set[str] = set()
     sources = "".join(
         _SOURCE.format(
-            name=f"stream{number}", url=_quoted(url), sites=_sites(url, configuration, taken)
+            name=f"stream{number}", url=quoted(url), sites=_sites(url, configuration, taken)
         )
         for number, (url, configuration) in enumerate(streams.items(), 1)
     )
@@ -89,7 +89,7 @@ def starter_text(streams: Mapping[str, Configuration], converter_urls: Sequence[
     mode = "gains" if len(taken) <= _MOST_SITES_FOR_GAINS else "power"
     doubt = "" if converter_urls else "  # an example: put in your converter's address"
     converters = "".join(
-        _CONVERTER.format(name=f"converter{number}", url=_quoted(url), mode=mode, doubt=doubt)
+        _CONVERTER.format(name=f"converter{number}", url=quoted(url), mode=mode, doubt=doubt)
         for number, url in enumerate(converter_urls or _EXAMPLE_CONVERTERS, 1)
     )
     nominal_hz = next(iter(streams.values())).stations[0].nominal_hz
@@ -110,12 +110,12 @@ def _sites(url: str, configuration: Configuration, taken: set[str]) -> str:
     lines = []
     names = [station.name for station in configuration.stations]
     for station in configuration.stations:
-        voltages = [_quoted(phasor.name) for phasor in station.phasors if not phasor.is_current]
+        voltages = [quoted(phasor.name) for phasor in station.phasors if not phasor.is_current]
         if not voltages:
-            lines.append(f"# {_quoted(station.name)} measures no voltage")
+            lines.append(f"# {quoted(station.name)} measures no voltage")
             continue
         name = _free_name(station, taken)
-        entry = _quoted(name)
+        entry = quoted(name)
         if name != station.name or names.count(station.name) > 1:
             entry = f"{{ name = {entry}, station = {station.idcode} }}"
         choice = f"  # phasors: {', '.join(voltages)}" if len(voltages) > 1 else ""
@@ -135,6 +135,6 @@ def _free_name(station: Station, taken: set[str]) -> str:
     return name
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     """A device's text as a TOML string on one line. JSON's escapes are all TOML's too."""
     return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")

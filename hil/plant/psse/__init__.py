@@ -54,7 +54,7 @@ def _case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown
             )
         notes.append(f"left out these models: {counted}")
 
-    machines = []
+    machines, fixed = [], []
     units_at = Counter(generator.bus for generator in flow.generators)
     for generator in flow.generators:
         name = f"G{generator.bus}" + (f"_{generator.unit}" if units_at[generator.bus] > 1 else "")
@@ -63,20 +63,20 @@ def _case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown
             machines.append(_machine(name, generator, parts))
         elif skip_unknown:
             flow.add_shunt(generator.bus, -generator.power_pu.conjugate() / generator.voltage_pu**2)
-            notes.append(f"{name} has no machine model and became a fixed admittance")
+            fixed.append(name)
         else:
             raise InputError(
                 f"{dyr} has no machine model for unit {generator.unit!r} at bus {generator.bus}. "
                 "Set skip_unknown to make it a fixed admittance"
             )
+    if len(fixed) == 1:
+        notes.append(f"{fixed[0]} has no machine model and became a fixed admittance")
+    elif fixed:
+        notes.append(f"{_some(fixed)} have no machine model and became fixed admittances")
     if idle := [
         each["name"] for each in machines if "stabiliser" in each and "exciter" not in each
     ]:
-        more = f" and {len(idle) - _NAMED} more" if len(idle) > _NAMED else ""
-        notes.append(
-            f"the stabilisers of {', '.join(idle[:_NAMED])}{more} do nothing, "
-            "as those machines have no exciter"
-        )
+        notes.append(f"the stabilisers of {_some(idle)} do nothing, as they have no exciter")
     if len(flow.swing_buses) != 1:
         raise InputError(f"{raw} has {len(flow.swing_buses)} swing buses; the emulator needs one")
     return {
@@ -93,6 +93,11 @@ def _case_table(raw: Path, raw_text: str, dyr: Path, dyr_text: str, skip_unknown
         "shunts": flow.shunts,
         "machines": machines,
     }
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more
 
 
 def _machine(name: str, generator: Generator, parts: Values) -> Values:

@@ -12,7 +12,7 @@ _VERSIONS = range(32, 36)
 _SWING, _ISOLATED = 3, 4
 _HEADER_LINES = 3
 # Above PSS/E's highest bus number: the star points of three-winding transformers.
-_FIRST_STAR_BUS = 1_000_000
+FIRST_STAR_BUS = 1_000_000
 _JUMPER_PU = 1e-5j
 # The STAT that takes each winding alone out of service.
 _WINDING_OUT = (4, 2, 3)
@@ -197,7 +197,7 @@ class PowerFlow:
             turns = {"tap": taps[0] / taps[1], "shift_deg": windings[0].number(2, 0)}
             self._add_branch(head.bus(0), head.bus(1), impedance, **turns)
             return
-        star = _FIRST_STAR_BUS + len(self.buses)
+        star = FIRST_STAR_BUS + len(self.buses)
         self._add_bus(star, impedances, 9)
         between = [self._impedance(head, impedances, side) for side in range(3)]  # 1-2, 2-3, 3-1
         for side in live:
