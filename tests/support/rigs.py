@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from itertools import count
 
 from support.waiting import PATIENCE_S, wait_for
@@ -29,11 +30,14 @@ def write_rig(folder, name="kundur", *changes):
         rig = rig.changed(change)
     with ExitStack() as held:
 
+        @cache
         def free_port(_):
             return str(held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1])
 
-        text = re.sub(r"(?<=127\.0\.0\.1:)\d+|(?<=data_port=)\d+", free_port, rig.text)
-    path = folder / f"{name}.toml"
+        text = re.sub(
+            r"(?<=127\.0\.0\.1:)\d+|(?<=data_port=)\d+", lambda old: free_port(old[0]), rig.text
+        )
+    path = folder / f"{rig.name}.toml"
     path.write_text(text)
     return path
 

@@ -1,0 +1,151 @@
+"""ANDES as a real-time simulator: C37.118 out, and GTNET packets in. Copy it for your own.
+
+    python andes_in_the_loop.py          # Kundur's two areas
+    hil run andes.toml                   # in another terminal
+    kill -USR1 PID                       # ring the grid; it prints the modes of its own rotors
+
+A packet is three big-endian floats: each converter's extra power in MW, and a counter. It is sent back
+as the answer. The stream is served by this project's `hil.pmu`, which is not part of the stable API.
+"""
+
+import argparse
+import asyncio
+import json
+import math
+import os
+import signal
+import socket
+import struct
+import sys
+import time
+
+import andes
+import numpy as np
+
+from hil.bench.ringdown import fit_modes
+from hil.pmu import Configuration, Phasor, PmuServer, Station, StreamEncoder
+
+CASE = "kundur/kundur_full.xlsx"
+SITES = {"G1": 1, "G2": 2, "G3": 3, "G4": 4}
+CONVERTER_BUSES = [7, 8]
+LIMIT_MW = 100.0
+RATE = 30
+STEP_S = 1 / RATE
+LAG_S = 0.02  # of the converters, and of the PMUs' frequency
+TIMEOUT_S = 0.2
+LOAD_NOISE, LOAD_MEMORY_S = 0.01, 1.0
+PACKET = struct.Struct(f">{len(CONVERTER_BUSES) + 1}f")
+# A ring-down: the loads fall still, the first grows for a moment, and the swing is recorded.
+PULSE_SHARE, PULSE_S, FIT_FROM_S, RING_S = 0.03, 0.3, 1.5, 12.0
+
+
+class Grid:
+    """A converter is a load of negative conductance, corrected for the voltage each step."""
+
+    def __init__(self, seed: int) -> None:
+        system = andes.load(andes.get_case(CASE), setup=False, no_output=True, default_config=True)
+        self._loads = system.PQ.n
+        for bus in CONVERTER_BUSES:
+            system.add("PQ", {"bus": bus, "p0": 0, "q0": 0, "Vn": system.Bus.get("Vn", bus)})
+        system.setup()
+        system.Toggle.u.v[:] = 0  # the case's own line trip
+        system.PFlow.run()
+        config = system.TDS.config
+        config.no_tqdm, config.save_every, config.tstep, config.tol = 1, 0, STEP_S, 1e-7
+        system.TDS.init()
+        self.system = system
+        self._steady = system.PQ.Req.v[: self._loads].copy()
+        self._sites = system.Bus.idx2uid(list(SITES.values()))
+        self._random = np.random.default_rng(seed)
+        self._noise = np.zeros(self._loads)
+        self._power_pu = np.zeros(len(CONVERTER_BUSES))
+        self._swing_hz = np.zeros(len(SITES))
+        self._steps = 0
+
+    def step(self, setpoints_mw: np.ndarray, noise: float, pulse: float) -> tuple[np.ndarray, ...]:
+        """Gives each site's voltage magnitude, angle and frequency, as a PMU reports them."""
+        system, follow = self.system, 1 - math.exp(-STEP_S / LAG_S)
+        memory = math.exp(-STEP_S / LOAD_MEMORY_S)
+        kicks = math.sqrt(1 - memory**2) * self._random.standard_normal(self._loads)
+        self._noise = memory * self._noise + noise * kicks
+        wanted_pu = np.clip(setpoints_mw, -LIMIT_MW, LIMIT_MW) / system.config.mva
+        self._power_pu += follow * (wanted_pu - self._power_pu)
+        conductance = system.PQ.Req.v
+        conductance[: self._loads] = self._steady * (1 + self._noise)
+        conductance[0] += pulse * self._steady[0]
+        conductance[self._loads :] = -self._power_pu / system.PQ.v.v[self._loads :] ** 2
+        before_rad = system.Bus.a.v[self._sites]
+        self._steps += 1
+        system.TDS.config.tf = self._steps * STEP_S
+        system.TDS.run(no_summary=True)
+        if system.TDS.busted:
+            sys.exit(f"ANDES stopped: {system.TDS.err_msg}")
+        angle_rad = system.Bus.a.v[self._sites]
+        self._swing_hz += follow * ((angle_rad - before_rad) / (math.tau * STEP_S) - self._swing_hz)
+        jitter = self._random.standard_normal((2, len(SITES)))
+        wrapped_rad = np.angle(np.exp(1j * (angle_rad + 1e-4 * jitter[0])))
+        frequency_hz = system.config.freq + self._swing_hz + 2e-4 * jitter[1]
+        return system.Bus.v.v[self._sites], wrapped_rad, frequency_hz
+
+
+class Setpoints(asyncio.DatagramProtocol):
+    """They fall to zero when the counter stands still."""
+
+    def __init__(self) -> None:
+        self._values, self._counted_s = np.zeros(len(CONVERTER_BUSES) + 1), -math.inf
+
+    def connection_made(self, transport: asyncio.DatagramTransport) -> None:
+        self._transport = transport
+
+    def datagram_received(self, data: bytes, sender: tuple) -> None:
+        if len(data) == PACKET.size:
+            values = np.nan_to_num(PACKET.unpack(data))
+            if values[-1] != self._values[-1]:
+                self._values, self._counted_s = values, time.monotonic()
+            self._transport.sendto(data, sender)
+
+    def now_mw(self) -> np.ndarray:
+        return self._values[:-1] * (time.monotonic() - self._counted_s < TIMEOUT_S)
+
+
+def tell_modes(speeds: list[np.ndarray]) -> None:
+    free = np.array(speeds[round(FIT_FROM_S * RATE) :])
+    modes = fit_modes(free - free.mean(axis=1, keepdims=True), STEP_S)
+    print(json.dumps({"ring_down": [mode._asdict() for mode in modes]}), flush=True)
+
+
+async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
+    loop, setpoints, ring = asyncio.get_running_loop(), Setpoints(), asyncio.Event()
+    address = "127.0.0.1", packet_port
+    await loop.create_datagram_endpoint(lambda: setpoints, address, family=socket.AF_INET)
+    loop.add_signal_handler(signal.SIGUSR1, ring.set)
+    nominal_hz = round(grid.system.config.freq)
+    stations = tuple(Station(name, bus, (Phasor("V"),), nominal_hz) for name, bus in SITES.items())
+    encoder = StreamEncoder(Configuration(1, stations, RATE))
+    async with PmuServer(f"tcp://127.0.0.1:{pmu_port}", encoder) as server:
+        print(f"Process {os.getpid()} streams at {server.url}", flush=True)
+        index, due_s, speeds = math.ceil(time.time() * RATE), loop.time(), []
+        while True:
+            pulse = PULSE_SHARE * (ring.is_set() and len(speeds) < PULSE_S * RATE)
+            report = grid.step(setpoints.now_mw(), LOAD_NOISE * (not ring.is_set()), pulse)
+            if ring.is_set():
+                speeds.append(grid.system.GENROU.omega.v.copy())
+            if len(speeds) >= RING_S * RATE:
+                tell_modes(speeds)
+                ring.clear()
+                speeds = []
+            server.send(encoder.data_frame(index, *report))
+            index, due_s = index + 1, due_s + STEP_S
+            await asyncio.sleep(max(0.001, due_s - loop.time()))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--pmu-port", type=int, default=4712)
+    parser.add_argument("--packet-port", type=int, default=7000)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    try:
+        asyncio.run(serve(Grid(options.seed), options.pmu_port, options.packet_port))
+    except KeyboardInterrupt:
+        sys.exit()
