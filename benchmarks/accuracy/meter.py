@@ -1,6 +1,6 @@
 """How often the mode meter's 95 % intervals hold the emulator's true damping.
 
-    python -m benchmarks.accuracy.meter [--seeds 20] [--first-seed 1000] [CASE ...]
+    python -m benchmarks.accuracy.meter [--seeds 20] [--first-seed 2000] [CASE ...]
 
 The exit status is 1 unless they hold it 90-99 % of the time over all the cases run.
 """
@@ -15,10 +15,28 @@ from scipy.optimize import linear_sum_assignment
 
 from hil.arrays import Floats
 from hil.identify.meter import measure_modes
+from hil.identify.meter.reading import ModeReading
 from hil.identify.mode import Mode
-from hil.plant import Emulator, LoadNoise, Modes, Pmus, Settings, load_case, open_loop_modes
+from hil.plant import (
+    BusFault,
+    Emulator,
+    Event,
+    ForcedOscillation,
+    GeneratorTrip,
+    LineOutage,
+    LoadNoise,
+    LoadStep,
+    Modes,
+    Pmus,
+    Settings,
+    load_case,
+    open_loop_modes,
+)
 
 WHITE = LoadNoise(correlation_s=0)
+SETTLING_S = 30.0
+EVENT_S = SETTLING_S + 15.0
+CALM = LoadNoise(share=0.001)
 ROTOR = Pmus(kind="rotor")
 EIGHT = Pmus(machines=("G1", "G3", "G5", "G9", "G11", "G13", "G14", "G16"))
 
@@ -28,6 +46,26 @@ class Trial:
     grid: str
     settings: Settings
     duration_s: float = 600.0
+
+    @property
+    def forcing(self) -> list[ForcedOscillation]:
+        return [event for event in self.settings.events if isinstance(event, ForcedOscillation)]
+
+
+def forced(machine: str, frequency_hz: float, amplitude_pu: float, start_s: float) -> Settings:
+    """A minute of forcing, from `start_s` into the recording."""
+    event = ForcedOscillation(
+        at_s=SETTLING_S + start_s,
+        machine=machine,
+        frequency_hz=frequency_hz,
+        amplitude_pu=amplitude_pu,
+        duration_s=60.0,
+    )
+    return Settings(events=(event,))
+
+
+def disturbed(grid: str, event: Event, loads: LoadNoise | None = None) -> Trial:
+    return Trial(grid, Settings(events=(event,), loads=loads or LoadNoise()), 60.0)
 
 
 TRIALS = {
@@ -43,18 +81,32 @@ TRIALS = {
     "kundur-rotor": Trial("kundur", Settings(pmus=ROTOR)),
     "kundur-rotor-white": Trial("kundur", Settings(pmus=ROTOR, loads=WHITE)),
     "kundur-1-pmu": Trial("kundur", Settings(pmus=Pmus(machines=("G3",)))),
+    "ieee68-forced-at-mode-90-s": Trial("ieee68", forced("G13", 0.522, 0.3, 30), 90.0),
+    "ieee68-forced-minute": Trial("ieee68", forced("G9", 0.9, 0.2, 300)),
+    "kundur-forced-at-mode-90-s": Trial("kundur", forced("G1", 0.627, 0.05, 30), 90.0),
+    "kundur-forced-at-mode-minute": Trial("kundur", forced("G1", 0.627, 0.05, 300)),
+    "ieee68-fault-60-s": disturbed("ieee68", BusFault(at_s=EVENT_S, bus=53)),
+    "ieee68-outage-60-s": disturbed("ieee68", LineOutage(at_s=EVENT_S, from_bus=60, to_bus=61)),
+    "ieee68-trip-60-s": disturbed("ieee68", GeneratorTrip(at_s=EVENT_S, machine="G11")),
+    "ieee68-calm-fault-60-s": disturbed("ieee68", BusFault(at_s=EVENT_S, bus=53), CALM),
+    "kundur-fault-60-s": disturbed("kundur", BusFault(at_s=EVENT_S, bus=8)),
+    "kundur-calm-step-60-s": disturbed("kundur", LoadStep(at_s=EVENT_S, bus=7, share=0.1), CALM),
 }
 
 
 def record(trial: Trial, seed: int) -> tuple[float, dict[str, Floats], Modes]:
-    """The step and columns of an ambient run, and the grid's true modes."""
+    """The step and columns of a run, and the grid's true modes after any outage or step."""
     plant = Emulator(load_case(trial.grid), trial.settings, seed)
     truth = open_loop_modes(plant.linearise())
-    plant.advance(30.0)
+    plant.advance(SETTLING_S)
     frames = []
     for _ in range(round(trial.duration_s / plant.frame_s)):
         plant.advance(plant.frame_s)
         frames.append(plant.measure())
+    if any(
+        isinstance(event, LineOutage | LoadStep | GeneratorTrip) for event in trial.settings.events
+    ):
+        truth = open_loop_modes(plant.linearise())
     fields = dict(
         zip(("vmag", "vang", "imag", "iang", "freq"), np.swapaxes(frames, 0, 1), strict=True)
     )
@@ -89,6 +141,22 @@ def score(modes: list[Mode], truth: Modes) -> Counter[str]:
     return counts
 
 
+def score_lines(reading: ModeReading, trial: Trial) -> Counter[str]:
+    """A line is named if its frequency is right to 0.01 Hz, and its start and end to 5 s."""
+    counts = Counter(forcings=len(trial.forcing), forced=len(reading.forced))
+    for event in trial.forcing:
+        start_s = event.at_s - SETTLING_S
+        span_s = (start_s, min(start_s + (event.duration_s or 0), trial.duration_s))
+        for line in reading.forced:
+            # The grid's nonlinearity gives a true line harmonics.
+            order = max(1, round(line.frequency_hz / event.frequency_hz))
+            if abs(line.frequency_hz / order - event.frequency_hz) < 0.01:
+                counts["forced"] -= 1
+                timed = np.allclose((line.start_s or 0, line.end_s or 0), span_s, atol=5)
+                counts["named"] += order == 1 and timed
+    return counts
+
+
 def row(name: str, counts: Counter[str]) -> str:
     def share(part: str, whole: str) -> str:
         return f"{100 * counts[part] / max(counts[whole], 1):.0f} %"
@@ -101,6 +169,7 @@ def row(name: str, counts: Counter[str]) -> str:
         share("light close", "light"),
         counts["phantoms"],
         counts["forced"],
+        f"{counts['named']} of {counts['forcings']}" if counts["forcings"] else "",
     )
     return "| " + " | ".join(map(str, cells)) + " |"
 
@@ -109,20 +178,20 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy.meter")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(TRIALS))
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     options = parser.parse_args()
     if unknown := set(options.cases) - set(TRIALS):
         parser.error(f"no case is named {min(unknown)!r}")
 
-    print("| Case | Modes | Held | Light: held | Light: close | Phantoms | False lines |")
-    print("|---|" + "--:|" * 6)
+    print("| Case | Modes | Held | Light: held | Light: close | Phantoms | False lines | Named |")
+    print("|---|" + "--:|" * 7)
     total: Counter[str] = Counter()
     for name in options.cases or TRIALS:
         counts: Counter[str] = Counter()
         for seed in range(options.first_seed, options.first_seed + options.seeds):
             step_s, columns, truth = record(TRIALS[name], seed)
             reading = measure_modes(step_s, columns)
-            counts.update(score(reading.modes, truth), forced=len(reading.forced))
+            counts.update(score(reading.modes, truth) + score_lines(reading, TRIALS[name]))
         print(row(name, counts), flush=True)
         total += counts
     print(row("all", total))

@@ -28,24 +28,32 @@ def modes(
     """Measure the modes of a recording, and name its forced oscillations.
 
     Each mode between 0.1 and 2.5 Hz comes with its frequency, its damping with a 95 % interval,
-    and its shape. Ten minutes of ordinary operation is enough; gaps and events are left out.
+    and its shape. Ten minutes of ordinary operation is enough, and so is one ring-down.
 
     \b
     Example:
       hil modes substation.csv --report modes.html
       hil modes north.csv south.csv --json
     """
-    from hil.identify.meter import measure_modes
+    from hil.identify.meter import measure_recording
 
     if report:
         check_output(report, ".html", files.paths)
     recording = files.read()
-    reading = measure_modes(recording.step_s, recording.columns)
+    reading = measure_recording(recording)
     if report:
         from hil.view.recording_report import write_modes_report
 
         source = ", ".join(path.name for path in files.paths)
-        write_modes_report(report, source, recording, reading.modes, reading.forced, reading.notes)
+        write_modes_report(
+            report,
+            source,
+            recording,
+            reading.modes,
+            reading.forced,
+            reading.notes,
+            reading.ring_downs,
+        )
     if as_json:
         print_json(reading.as_json())
     else:
@@ -53,18 +61,27 @@ def modes(
 
 
 def _print_tables(reading: "ModeReading") -> None:
-    if modes := [[*mode_cells(mode), _who_swings(mode)] for mode in reading.modes]:
-        print_table("", [*MODE_HEADER, "Shape"], modes, words=[3])
+    def row(mode: "Mode") -> list[str]:
+        doubt = "mode or forced? " if mode.frequency_hz in reading.undecided_hz else ""
+        return [*mode_cells(mode), doubt + " against ".join(filter(None, mode.sides()))]
+
+    if reading.modes:
+        print_table("", [*MODE_HEADER, "Shape"], map(row, reading.modes), words=[3])
+    for each in reading.ring_downs:
+        title = f"Ring-down from {each.start_s:.0f} to {each.end_s:.0f} s"
+        print_table(title, [*MODE_HEADER, "Shape"], map(row, each.modes), words=[3])
     if forced := [_forced_cells(line) for line in reading.forced]:
-        print_table("", ["Forced", "Amplitude", "Strongest at"], forced, words=[2])
+        print_table("", ["Forced", "From", "To", "Amplitude", "Strongest at"], forced, words=[4])
     for note in reading.notes:
         typer.echo(note)
 
 
 def _forced_cells(line: "ForcedOscillation") -> list[str]:
     unit = UNITS.get(line.strongest_at.rpartition(".")[2], "")
-    return [f"{line.frequency_hz:.3f} Hz", f"{line.amplitude:.3g} {unit}", line.strongest_at]
-
-
-def _who_swings(mode: "Mode") -> str:
-    return " against ".join(filter(None, mode.sides()))
+    times = [f"{time_s:.0f} s" for time_s in (line.start_s, line.end_s)]
+    return [
+        f"{line.frequency_hz:.3f} Hz",
+        *times,
+        f"{line.amplitude:.3g} {unit}",
+        line.strongest_at,
+    ]

@@ -20,6 +20,8 @@ class Recording:
     time_s: Floats
     columns: dict[str, Floats]
     notes: tuple[str, ...] = ()
+    skipped_s: float = 0.0
+    """How long after the start of its files it begins."""
 
     @property
     def step_s(self) -> float:

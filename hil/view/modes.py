@@ -42,9 +42,14 @@ def _against(mode: Mode, target: float) -> Html:
     return badge("bad", "below") if high < target else badge("plain", "in doubt")
 
 
-def forced_table(forced: Sequence[ForcedOscillation]) -> Html:
-    rows = ([f"{f.frequency_hz:.3f} Hz", f.strongest_at, f.amplitude] for f in forced)
-    return table(["Forced oscillation", "Strongest in", "Peak, in its unit"], rows)
+def forced_table(forced: Sequence[ForcedOscillation], with_spans: bool = False) -> Html:
+    header = ["Forced oscillation", "Strongest in", "Peak, in its unit"]
+    rows = (
+        [f"{f.frequency_hz:.3f} Hz", f.strongest_at, f.amplitude]
+        + ([f"{f.start_s or 0:.0f} to {f.end_s or 0:.0f} s"] if with_spans else [])
+        for f in forced
+    )
+    return table(header + ["Seen from"] * with_spans, rows)
 
 
 def shapes(modes: Sequence[Mode]) -> Html:

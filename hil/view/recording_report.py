@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hil.arrays import Floats
+from hil.identify.meter.ringdowns import RingDown
 from hil.identify.mode import ForcedOscillation, Mode, least_damped
 from hil.recordings import Recording
 from hil.view.blocks import Html, columns, duration, figures, paragraph, section, tag, verdict
@@ -30,15 +31,19 @@ def write_modes_report(
     modes: Sequence[Mode],
     forced: Sequence[ForcedOscillation] = (),
     notes: Sequence[str] = (),
+    ring_downs: Sequence[RingDown] = (),
 ) -> None:
     """`source` names the files, and `notes` are the meter's remarks on how it read them."""
     blocks = [_verdict(modes, forced), _extent(recording)]
     if modes:
         plot = chart("Damping, with 95 % intervals", mode_map([ModeSet.estimated("Mode", modes)]))
         blocks.append(section("Modes", columns(plot, mode_table(modes)), shapes(modes)))
+    for each in ring_downs:
+        title = f"Ring-down from {each.start_s:.0f} to {each.end_s:.0f} s"
+        blocks.append(section(title, mode_table(each.modes)))
     if forced:
         advice = paragraph("Something drives these. More damping does not cure them.")
-        blocks.append(section("Forced oscillations", advice, forced_table(forced)))
+        blocks.append(section("Forced oscillations", advice, forced_table(forced, True)))
     blocks.append(section("Signals", columns(*_signal_charts(recording))))
     if remarks := [tag("li", note) for note in (*recording.notes, *notes)]:
         blocks.append(section("Notes on the data", tag("ul", *remarks)))
@@ -73,7 +78,7 @@ def _signal_charts(recording: Recording) -> Iterator[Html]:
     names = [name for name in recording.columns if name.rpartition(".")[2] == quantity]
     signals = {name: _continuous(recording.columns[name], unit) for name in names[: len(PALETTE)]}
     caption = f"The first {len(signals)} of {len(names)} sites." if names[len(signals) :] else ""
-    elapsed_s = recording.time_s - recording.time_s[0]
+    elapsed_s = recording.time_s - recording.time_s[0] + recording.skipped_s
     traces = [Line(name, elapsed_s, values) for name, values in signals.items()]
     yield chart(title, lines(traces, "Time (s)", f"{title} ({unit})"), caption)
     found = [spectrum(name, values[:, None], recording.step_s) for name, values in signals.items()]

@@ -55,3 +55,12 @@ class Ring:
             columns[f"G{site + 1}.vang"] = angles[:, site].copy()
             columns[f"G{site + 1}.freq"] = frequencies_hz[:, site].copy()
         return 1 / rate, columns
+
+
+def resonance(frequency_hz, damping_ratio, seed, duration_s=600):
+    """One frequency column at 10 samples/s: a single mode under white load, with PMU noise."""
+    random = np.random.default_rng(seed)
+    root = np.exp(0.2 * np.pi * frequency_hz * (1j - damping_ratio))
+    load = random.normal(size=10 * duration_s + 3000)
+    swing = signal.lfilter([1], np.poly([root, root.conjugate()]), load)[3000:]
+    return {"A.freq": 50 + 0.01 * swing / swing.std() + random.normal(0, 0.001, len(swing))}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hil.arrays import Bools, Floats
-from hil.identify.meter.signals import Signal, complete_rows, unbroken
+from hil.identify.meter.signals import Signal, complete_rows, haste, unbroken
 
 MOST_CHANNELS = 20
 ROWS_PER_CHANNEL = 75
@@ -40,7 +40,7 @@ def _room(rows: int) -> int:
     return min(MOST_CHANNELS, max(5, rows // ROWS_PER_CHANNEL))
 
 
-def condense(signals: Floats) -> Floats:
+def condense(signals: Floats, step_s: float = 0.1) -> Floats:
     """Principal components, ranked by what they hold in the band of the modes.
 
     The signals are first scaled to unit size in that band.
@@ -49,10 +49,9 @@ def condense(signals: Floats) -> Floats:
 
     known = complete_rows(signals)
     centred = signals - signals[known].mean(axis=0)
-    # At about 10 samples/s this passes 0.2 to 1.5 Hz.
-    in_band = lfilter(np.array([1, 1, -1, -1]) / 3, [1, -0.8], np.nan_to_num(centred), axis=0)[
-        known
-    ]
+    # At about 10 samples/s this passes 0.2 to 1.5 Hz. In slow data the modes reach half the rate.
+    zeros = np.array([1, 1, -1, -1]) / 3 if haste(step_s) == 1 else np.array([1.0, -1.0])
+    in_band = lfilter(zeros, [1, -0.8], np.nan_to_num(centred), axis=0)[known]
     scale = np.maximum(in_band.std(axis=0), 1e-300)
     energy, mixes = np.linalg.eigh((in_band / scale).T @ (in_band / scale))
     kept = np.flatnonzero(energy > 1e-9 * energy[-1])[-_room(int(known.sum())) :]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hil.arrays import Bools, Floats
-from hil.identify.meter.signals import runs
+from hil.identify.meter.signals import haste, runs
 
 MEMORY_S = 5.0
 # In medians of the absolute bend: 8 standard deviations of Gaussian noise.
@@ -24,7 +24,7 @@ def find_events(step_s: float, signals: Floats) -> Bools:
     """
     flags = np.zeros(signals.shape, dtype=bool)
     for column, values in enumerate(signals.T):
-        flags[:, column] = _abrupt(step_s, values)
+        flags[:, column] = _abrupt(step_s / haste(step_s), values)
     return flags & np.isfinite(signals)
 
 
@@ -36,9 +36,11 @@ def _abrupt(step_s: float, values: Floats) -> Bools:
     if known.sum() <= 2 * half:
         return flags
     bend = bend[known]
-    before = ndimage.median_filter(bend, 2 * half + 1, origin=half, mode="reflect")
     # A coarsely rounded signal stands still most of the time, and its median bend is 0.
     usual = np.median(bend[bend > 0]) if bend.any() else 0.0
+    if bend.max() <= THRESHOLD * usual:
+        return flags
+    before = ndimage.median_filter(bend, 2 * half + 1, origin=half, mode="reflect")
     flags[known] = bend > THRESHOLD * np.maximum(before, usual)
     flags = ndimage.binary_dilation(flags, iterations=2)
     starts = len(runs(ndimage.binary_closing(flags, iterations=2)))

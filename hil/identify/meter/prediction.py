@@ -20,7 +20,7 @@ def dithered(signals: Floats) -> Floats:
     """
     steps = np.abs(np.diff(signals, axis=0))
     steps = steps[complete_rows(steps)]
-    typical = np.median(steps, axis=0) if len(steps) else 0.0
+    typical = np.median(steps[:: len(steps) // 1000 + 1], axis=0) if len(steps) else 0.0
     return signals + DITHER * typical * np.random.default_rng(0).normal(size=signals.shape)
 
 
@@ -50,17 +50,19 @@ class Prediction:
         if usable.sum() < 3 * (exogenous + size * (lags + 1)):
             return None
         weights = usable * np.roll(calm_weights(signals, lags), 1)
-        outputs = np.nan_to_num(signals - signals[known].mean(axis=0))
-        inputs = np.nan_to_num(inputs)
-        columns = np.hstack(
-            [np.ones((len(signals), 1))]
-            + [np.roll(inputs, lag, axis=0) for lag in range(input_lags + 1)]
-            + [np.roll(outputs, lag, axis=0) for lag in range(lags, -1, -1)]
-        )
-        basis = _orthonormal(columns * weights[:, None])
-        return cls(
-            step_s, inputs, weights, basis[:, :-size].copy(), exogenous, basis[:, -size:].copy()
-        )
+        outputs = np.asfortranarray(np.nan_to_num(signals - signals[known].mean(axis=0)))
+        inputs = np.asfortranarray(np.nan_to_num(inputs))
+        blocks: list[tuple[Floats, int]] = [(np.ones((len(signals), 1)), 0)]
+        blocks += [(inputs, lag) for lag in range(input_lags + 1)]
+        blocks += [(outputs, lag) for lag in range(lags, -1, -1)]
+        columns = np.zeros((len(signals), exogenous + size * (lags + 1)), order="F")
+        first = 0
+        for block, lag in blocks:
+            place = columns[lag:, first : first + block.shape[1]]
+            np.multiply(block[: len(place)], weights[lag:, None], out=place)
+            first += block.shape[1]
+        basis = _orthonormal(columns)
+        return cls(step_s, inputs, weights, basis[:, :-size], exogenous, basis[:, -size:])
 
     def without(self, gaps: tuple[slice, ...]) -> "Prediction":
         """The same regression with these rows left out."""
@@ -80,7 +82,7 @@ class Prediction:
 
     def gain(self, frequency_hz: float, rows: slice) -> float:
         """Twice the log-likelihood that a sinusoid over these rows adds, less what chance adds."""
-        sinusoid = self._sinusoid(frequency_hz)[rows]
+        sinusoid = self.sinusoid(frequency_hz)[rows]
         held, shared = sinusoid.T @ self.regressors[rows], sinusoid.T @ self.errors[rows]
         fresh = sinusoid.T @ sinusoid - held @ held.T + 1e-9 * len(sinusoid) * np.eye(2)
         left = np.linalg.det(fresh - shared @ shared.T) / np.linalg.det(fresh)
@@ -97,13 +99,12 @@ class Prediction:
         The likeness is the share of the sinusoid, 0 to 1, that the signals' past can make.
         """
         length = fft.next_fast_len(2 * len(self.weights), real=True)
-        held, unexplained = (
-            np.abs(fft.rfft(columns.T.astype(np.float32), length)) ** 2 / np.sum(self.weights**2)
-            for columns in (self.regressors, self.errors)
+        inputs, past, unexplained = (
+            _summed_power(columns, length) / np.sum(self.weights**2)
+            for columns in (*np.hsplit(self.regressors, [self.exogenous]), self.errors)
         )
-        gain = 2 * self.freedom * unexplained.sum(axis=0) / np.maximum(1 - held.sum(axis=0), 0.01)
-        likeness = held[self.exogenous :].sum(axis=0)
-        return fft.rfftfreq(length, self.step_s), gain - 2 * len(unexplained), likeness
+        gain = 2 * self.freedom * unexplained / np.maximum(1 - inputs - past, 0.01)
+        return fft.rfftfreq(length, self.step_s), gain - 2 * self.errors.shape[1], past
 
     def gains_around(self, frequency_hz: float, rows: slice) -> tuple[Floats, Floats]:
         """With the sinusoid fitted, the gain left 0, 1, 2, …, −2, −1 bins away.
@@ -111,7 +112,7 @@ class Prediction:
         First in the sinusoid's own pattern, where white errors leave 2 on average; then in any.
         """
         fresh: Floats = np.zeros((len(self.weights), 2))
-        fresh[rows] = self._sinusoid(frequency_hz)[rows]
+        fresh[rows] = self.sinusoid(frequency_hz)[rows]
         fresh = _orthonormal(fresh - self.regressors @ (self.regressors.T @ fresh))
         shared = fresh.T @ self.errors
         left = _orthonormal(self.errors - fresh @ shared)[rows]
@@ -131,18 +132,28 @@ class Prediction:
     def imitation(self, frequency_hz: float) -> Complexes:
         """The weighted mix of the signals' past that is most like a sinusoid, turned to 0 Hz."""
         past = self.regressors[:, self.exogenous :]
-        mix = past @ (past.T @ self._sinusoid(frequency_hz))
+        mix = past @ (past.T @ self.sinusoid(frequency_hz))
         return (mix[:, 0] + 1j * mix[:, 1]) * self.carrier(-frequency_hz)
 
-    def _sinusoid(self, frequency_hz: float) -> Floats:
+    def sinusoid(self, frequency_hz: float) -> Floats:
         """The weighted cosine and sine, as two columns."""
         return (self.carrier(frequency_hz) * self.weights)[:, None].view(np.float64)
 
 
+def _summed_power(columns: Floats, length: int) -> Floats:
+    parts = fft.rfft(columns.T.astype(np.float32, order="C"), length).view(np.float32)
+    squares = np.einsum("ij,ij->j", parts, parts)
+    return (squares[::2] + squares[1::2]).astype(float)
+
+
 def _orthonormal(columns: Floats) -> Floats:
-    """Gram-Schmidt from left to right. A column that adds nothing new becomes about zero."""
+    """Gram-Schmidt from left to right. A column that adds nothing new becomes about zero.
+
+    The columns may be overwritten.
+    """
     gram = columns.T @ columns
     scale = np.sqrt(np.diag(gram))
     scale[scale == 0] = 1.0
     root = linalg.cholesky(gram / np.outer(scale, scale) + 1e-11 * np.eye(len(gram)))
-    return columns @ (linalg.solve_triangular(root, np.eye(len(gram))) / scale[:, None])
+    inverse = linalg.solve_triangular(root, np.eye(len(gram))) / scale[:, None]
+    return linalg.blas.dtrmm(1.0, inverse, columns, side=1, overwrite_b=True)

@@ -1,56 +1,73 @@
 """The mode meter's steps, in order."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from hil.arrays import Bools, Floats
+from hil.arrays import Floats
 from hil.errors import InputError
+from hil.identify.meter import remarks
 from hil.identify.meter.channels import choose_channels, condense
 from hil.identify.meter.events import find_events
-from hil.identify.meter.forced import harmonic_notes, name_forced
+from hil.identify.meter.forced import name_forced, wander_notes
 from hil.identify.meter.lines import Line, find_lines, remove_lines
 from hil.identify.meter.repeats import cancel_period, find_period
+from hil.identify.meter.ringdowns import SHORTEST_S as SHORTEST_RING_DOWN_S
+from hil.identify.meter.ringdowns import RingDown, change_notes, find_ring_downs, with_ring_downs
 from hil.identify.meter.selection import damping_margin, true_modes
+from hil.identify.meter.shapes import ambient_shape, leading_signals
 from hil.identify.meter.signals import (
+    LONGEST_USUAL_STEP_S,
     QUANTITIES,
     SPEED_UNITS,
     Signal,
     complete_rows,
+    haste,
     measured_signals,
     probe_signals,
-    runs,
     thin,
 )
-from hil.identify.meter.spectrum import welch
+from hil.identify.meter.spectrum import strongest_peak
 from hil.identify.meter.subspace import Pole, find_poles
 from hil.identify.meter.windows import Windows
 from hil.identify.mode import BAND_HZ, ForcedOscillation, Mode
+from hil.recordings import Recording
 
 WORKING_RATE_HZ = 10.0
-LOWEST_RATE_HZ = 6.0
-UNDAMPED = 0.004
+LONGEST_STEP_S = 2.0
+# The share of half the rate up to which a mode can be told from its mirror image.
+USABLE_BAND = 0.95
 SHORTEST_S = 30.0
 LONGEST_S = 12 * 3600.0
+# With this much other data, the span of a line that is hard to take out is better left out.
+AMPLE_S = 180.0
 
 
 @dataclass(frozen=True)
 class ModeReading:
     modes: list[Mode]
-    """By rising frequency."""
+    """By rising frequency: those of the ambient data, and of the ring-downs."""
     forced: list[ForcedOscillation]
     notes: list[str]
     """What was left out and why, as sentences for the user."""
+    ring_downs: list[RingDown] = field(default_factory=list)
+    undecided_hz: list[float] = field(default_factory=list)
+    """The frequencies of those modes that could as well be forced oscillations."""
 
     def as_json(self) -> dict[str, Any]:
         return {
             "modes": [mode.as_json() for mode in self.modes],
             "forced": [line.as_json() for line in self.forced],
+            "ring_downs": [ring_down.as_json() for ring_down in self.ring_downs],
+            "undecided_hz": self.undecided_hz,
             "notes": self.notes,
         }
+
+
+class _TooLittleData(InputError):
+    """For a fit of ambient data. A ring-down may still be measured."""
 
 
 def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
@@ -59,64 +76,132 @@ def measure_modes(step_s: float, columns: Mapping[str, Floats]) -> ModeReading:
     Columns named SITE.probe are known inputs, and must not depend on the measurements.
     Raises InputError if the data is too short, too slow or holds no signal.
     """
+    return _measure(step_s, columns, 0.0)
+
+
+def measure_recording(recording: Recording) -> ModeReading:
+    """The same, with times counted from the start of the files that it was cut from."""
+    return _measure(recording.step_s, recording.columns, recording.skipped_s)
+
+
+def _measure(step_s: float, columns: Mapping[str, Floats], start_s: float) -> ModeReading:
     signals = _checked_signals(step_s, columns)
     factor = max(1, int(1.05 / (step_s * WORKING_RATE_HZ)))
     slow_step_s = step_s * factor
-    slow = np.column_stack([thin(signal.values, factor) for signal in signals])
+    band_hz = (BAND_HZ[0], min(BAND_HZ[1], USABLE_BAND / (2 * slow_step_s)))
+    notes = [remarks.slow_note(step_s, band_hz[1])] if step_s > LONGEST_USUAL_STEP_S else []
+    slow = _thinned(signals, factor)
     probes = [thin(probe, factor) for probe in probe_signals(step_s, columns)]
     inputs = np.array(probes).reshape(-1, len(slow)).T
 
     events = find_events(slow_step_s, slow)
-    chosen, notes = choose_channels(signals, np.isfinite(slow) & ~events)
+    chosen, left_out = choose_channels(signals, np.isfinite(slow) & ~events)
     disturbed = np.logical_or.reduce(events[:, chosen], axis=1)
-    notes += _event_notes(slow_step_s, disturbed)
+    notes += left_out + remarks.event_notes(slow_step_s, disturbed, start_s)
     events[disturbed] = True
     slow[events] = np.nan
-    poles, lines, fit_notes = _fit(slow_step_s, slow[:, chosen], inputs)
-    notes += fit_notes
+    usable_s = slow_step_s * complete_rows(slow[:, chosen], inputs).sum()
+    _require_enough(step_s, usable_s, SHORTEST_RING_DOWN_S)
 
-    leading = _leading(signals)
-    swings = remove_lines(slow[:, leading], lines)
-    modes = [_mode(pole, [signals[k] for k in leading], swings) for pole in poles]
-    notes += _mode_notes(modes)
+    channels = condense(slow[:, chosen], slow_step_s)
+    lines = find_lines(slow_step_s, channels, inputs)
+    swings = _swings(signals, slow, lines)
+    rest = remove_lines(channels, lines)
+    ring_downs = find_ring_downs(slow_step_s, rest, inputs, lines, band_hz, swings)
+    try:
+        _require_enough(step_s, usable_s, SHORTEST_S)
+        ambient = _ambient_modes(slow_step_s, channels, inputs, lines, band_hz, swings, notes)
+    except _TooLittleData:
+        if not ring_downs and not lines:
+            raise
+        ambient = []
+        notes.append("Too little data is left for a fit of the ambient swings.")
+    ring_downs = [ring_down.later(start_s) for ring_down in ring_downs]
+    modes = with_ring_downs(ambient, ring_downs)
+    notes += change_notes(ambient, ring_downs)
+    undecided_hz = remarks.undecided(modes, ring_downs, usable_s)
+    notes += map(remarks.undecided_note, undecided_hz) if modes else [remarks.NO_MODES]
 
-    spectra = [
-        welch(step_s, np.where(blank.repeat(factor)[: len(signal.values)], np.nan, signal.values))
-        for signal, blank in zip(signals, events.T, strict=True)
+    forced = [
+        replace(line, start_s=start_s + (line.start_s or 0), end_s=start_s + (line.end_s or 0))
+        for line in name_forced(step_s, signals, slow, events, lines, factor)
     ]
-    forced = name_forced(signals, spectra, slow, lines, step_s, factor, BAND_HZ[1])
-    return ModeReading(modes, forced, notes + harmonic_notes(forced))
+    notes += wander_notes(lines) + remarks.harmonic_notes(forced)
+    named_hz = np.array([m.frequency_hz for m in modes] + [f.frequency_hz for f in forced])
+    peak_hz = strongest_peak(slow_step_s, list(swings.values()), band_hz)
+    notes += remarks.peak_notes(peak_hz, named_hz)
+    return ModeReading(modes, forced, notes, ring_downs, undecided_hz)
 
 
-def _fit(
-    step_s: float, signals: Floats, inputs: Floats
-) -> tuple[list[Pole], list[Line], list[str]]:
-    _require_enough(step_s * complete_rows(signals, inputs).sum())
-    channels, notes = condense(signals), []
-    lines = find_lines(step_s, channels, inputs)
+def _thinned(signals: list[Signal], factor: int) -> Floats:
+    """A column for each signal, with a gap where a simulation still lies flat at its start."""
+    slow = np.empty((-(-len(signals[0].values) // factor), len(signals)))
+    first_move = len(slow)
+    for column, signal in zip(slow.T, signals, strict=True):
+        column[:] = thin(signal.values, factor)
+        moves = np.nan_to_num(np.abs(np.diff(column)))
+        first_move = min(first_move, int(np.argmax(moves > 1e-9 * moves.max())))
+    if first_move > 5:
+        slow[:first_move] = np.nan
+    return slow
+
+
+def _swings(signals: list[Signal], slow: Floats, lines: list[Line]) -> dict[str, Floats]:
+    """Each site's speed without the lines."""
+    leading = leading_signals(signals)
+    return {
+        signals[place].site: values * SPEED_UNITS.get(signals[place].quantity, 1.0)
+        for place, values in zip(leading, remove_lines(slow[:, leading], lines).T, strict=True)
+    }
+
+
+def _ambient_modes(
+    step_s: float,
+    channels: Floats,
+    inputs: Floats,
+    lines: list[Line],
+    band_hz: tuple[float, float],
+    swings: dict[str, Floats],
+    notes: list[str],
+) -> list[Mode]:
     period = None if inputs.size else find_period(step_s, channels, lines)
     channels, inputs = remove_lines(channels, lines), remove_lines(inputs, lines)
+    lines = _without_unsteady_spans(step_s, channels, lines)
     if period:
         channels = cancel_period(channels, period)
         notes.append(
             f"An excitation that repeats every {period * step_s:.1f} s was cancelled. "
             "If it is a probe, add it as a NAME.probe column for narrower intervals."
         )
-    windows = Windows(channels, inputs)
+    _require_enough(step_s, step_s * complete_rows(channels, inputs).sum(), SHORTEST_S / 2)
+    windows = Windows(channels, inputs, paired=step_s <= LONGEST_USUAL_STEP_S)
     if windows.freedom < 3 * windows.terms:
-        raise InputError(
+        raise _TooLittleData(
             f"too little data for {channels.shape[1]} signals and {inputs.shape[1]} probes: only "
             f"{step_s * len(windows.rows):.0f} s lies in stretches clear of gaps and events"
         )
-    poles = find_poles(step_s, windows, BAND_HZ)
+    poles = find_poles(step_s, windows, band_hz)
     poles = true_modes(poles, lines, channels, step_s * windows.freedom)
-    return [pole for pole in poles if BAND_HZ[0] <= pole.frequency_hz <= BAND_HZ[1]], lines, notes
+    return [_mode(pole, swings) for pole in poles if band_hz[0] <= pole.frequency_hz <= band_hz[1]]
+
+
+def _without_unsteady_spans(step_s: float, channels: Floats, lines: list[Line]) -> list[Line]:
+    """Blank the spans that can be spared, and return the lines whose traces are still there."""
+    kept = []
+    for line in lines:
+        known = complete_rows(channels)
+        elsewhere = known.sum() - known[line.rows].sum()
+        if line.wander_hz and elsewhere > max(AMPLE_S / step_s, known.sum() / 2):
+            channels[line.rows] = np.nan
+        else:
+            kept.append(line)
+    return kept
 
 
 def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signal]:
-    if not 0 < step_s <= 1.001 / LOWEST_RATE_HZ:
+    if not 0 < step_s <= 1.001 * LONGEST_STEP_S:
         raise InputError(
-            f"samples are {step_s:g} s apart; modes need {LOWEST_RATE_HZ:g} samples/s or more"
+            f"samples are {step_s:g} s apart; modes need one at least every {LONGEST_STEP_S:g} s"
         )
     lengths = {len(column) for column in columns.values()}
     if len(lengths) > 1:
@@ -124,10 +209,10 @@ def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signa
     duration_s = step_s * max(lengths, default=0)
     if duration_s > LONGEST_S + 1:
         raise InputError(
-            f"the recording lasts {duration_s / 3600:.1f} h; "
-            f"modes are measured over at most {LONGEST_S / 3600:.0f} h"
+            f"the recording lasts {duration_s / 3600:.1f} h; modes are measured over at most "
+            f"{LONGEST_S / 3600:.0f} h: choose a part with --start and --end"
         )
-    _require_enough(duration_s)
+    _require_enough(step_s, duration_s, SHORTEST_RING_DOWN_S)
     signals = measured_signals(step_s, columns)
     if not signals:
         raise InputError(
@@ -136,55 +221,15 @@ def _checked_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signa
     return signals
 
 
-def _require_enough(usable_s: float) -> None:
-    if usable_s < SHORTEST_S:
-        raise InputError(
+def _require_enough(step_s: float, usable_s: float, least_s: float) -> None:
+    if usable_s < least_s * haste(step_s):
+        raise _TooLittleData(
             f"only {usable_s:.0f} s of data is clear of gaps and events; "
-            f"modes need at least {SHORTEST_S:.0f} s"
+            f"modes need at least {SHORTEST_S * haste(step_s):.0f} s, or a ring-down"
         )
 
 
-def _event_notes(step_s: float, disturbed: Bools) -> list[str]:
-    joined = disturbed | ndimage.binary_closing(disturbed, iterations=round(2 / step_s))
-    times = [f"{start * step_s:.0f}" for start, _ in runs(joined)]
-    if not times:
-        return []
-    listed = ", ".join(times[:8]) + " s" + (f" and {len(times) - 8} more" if times[8:] else "")
-    return [f"Steps, spikes or faults were left out at {listed}."]
-
-
-def _mode_notes(modes: list[Mode]) -> list[str]:
-    if not modes:
-        return ["No mode stands out of the noise. A longer recording may show some."]
-    return [
-        f"The mode at {mode.frequency_hz:.3f} Hz is next to undamped. "
-        "It may be a forced oscillation too brief or unsteady to be recognised."
-        for mode in modes
-        if abs(mode.damping_ratio) < UNDAMPED
-    ]
-
-
-def _leading(signals: list[Signal]) -> list[int]:
-    """The one signal of each site that its shape is given in: a speed, or else one quantity."""
-    comparable = set(SPEED_UNITS) & {signal.quantity for signal in signals} or {signals[0].quantity}
-    first: dict[str, int] = {}
-    for place, signal in enumerate(signals):
-        if signal.quantity in comparable:
-            first.setdefault(signal.site, place)
-    return list(first.values())
-
-
-def _mode(pole: Pole, sites: list[Signal], swings: Floats) -> Mode:
-    seen = np.abs(pole.instrument) ** 2 @ np.isfinite(swings)
-    units = np.array([SPEED_UNITS.get(site.quantity, 1.0) for site in sites])
-    shape = units * (pole.instrument @ np.nan_to_num(swings)) / np.where(seen > 0, seen, np.inf)
-    largest = np.abs(shape).argmax()
-    shape /= shape[largest] or 1
-    shape[largest] = 1
-    margin = damping_margin(pole)
-    return Mode(
-        pole.frequency_hz,
-        pole.damping_ratio,
-        (pole.damping_ratio - margin, pole.damping_ratio + margin),
-        {site.site: complex(shape[k]) for k, site in enumerate(sites) if seen[k] > 0},
-    )
+def _mode(pole: Pole, swings: dict[str, Floats]) -> Mode:
+    ratio, margin = pole.damping_ratio, damping_margin(pole)
+    shape = ambient_shape(pole.instrument, swings)
+    return Mode(pole.frequency_hz, ratio, (ratio - margin, ratio + margin), shape)

@@ -9,6 +9,7 @@ from scipy import fft
 from hil.arrays import Floats
 from hil.identify.meter.lines import Line, remove_lines
 from hil.identify.meter.prediction import Prediction, dithered
+from hil.identify.meter.signals import haste
 
 SHORTEST_PERIOD_S = 10.0
 SEARCHED_S = 1800.0
@@ -20,7 +21,7 @@ LEAST_DEVIATIONS = 8.0
 def find_period(step_s: float, signals: Floats, lines: list[Line]) -> int | None:
     """The rows after which the unpredictable part of the signals repeats, lines apart."""
     signals = remove_lines(dithered(signals), lines)[: round(SEARCHED_S / step_s)]
-    shortest, longest = round(SHORTEST_PERIOD_S / step_s), len(signals) // 2
+    shortest, longest = round(SHORTEST_PERIOD_S * haste(step_s) / step_s), len(signals) // 2
     prediction = Prediction.fit(step_s, signals, signals[:, :0])
     if prediction is None or longest <= shortest:
         return None

@@ -10,10 +10,9 @@ import numpy as np
 
 from hil.arrays import Floats
 from hil.identify.meter.lines import Line
-from hil.identify.meter.subspace import Pole
+from hil.identify.meter.subspace import LEAST_SIGNIFICANCE, Pole
 
 MOST_DAMPING = 0.25
-LEAST_SIGNIFICANCE = 1.2
 WIDEST_MARGIN = 0.09
 # A mode that stands clear of all else has a sampling error of √(ζ / ωT). A pole with many times
 # that is a blend of its neighbours, or noise.

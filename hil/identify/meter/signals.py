@@ -8,6 +8,8 @@ import numpy as np
 from hil.arrays import Bools, Floats
 
 LONGEST_BRIDGED_GAP_S = 0.25
+# Data with longer steps is slow: it does not show the whole band of the modes.
+LONGEST_USUAL_STEP_S = 1.001 / 6
 ANGLES = frozenset({"delta", "vang", "iang"})
 # What speaks for a site, best first. Angles lead: a PMU derives its frequency from them.
 QUANTITIES = ("delta", "vang", "omega", "freq", "power", "imag", "iang", "vmag", "reactive")
@@ -27,6 +29,11 @@ class Signal:
     @property
     def column(self) -> str:
         return f"{self.site}.{self.quantity}"
+
+
+def haste(step_s: float) -> float:
+    """Slow data is treated as if played this much faster, so that each window holds enough rows."""
+    return max(1.0, step_s / LONGEST_USUAL_STEP_S)
 
 
 def measured_signals(step_s: float, columns: Mapping[str, Floats]) -> list[Signal]:
@@ -62,8 +69,11 @@ def varies(values: Floats) -> bool:
 
 def _deviation(step_s: float, column: Floats, is_angle: bool) -> Floats:
     known = np.isfinite(column)
-    values = np.unwrap(column[known]) if is_angle else column[known]
-    values = np.interp(np.arange(len(column)), np.flatnonzero(known), values)
+    values = column[known].astype(float, copy=False)
+    if is_angle and np.abs(np.diff(values)).max() > np.pi:
+        values = np.unwrap(values)
+    if not known.all():
+        values = np.interp(np.arange(len(column)), np.flatnonzero(known), values)
     for start, stop in runs(~known):
         if start == 0 or stop == len(column) or (stop - start) * step_s > LONGEST_BRIDGED_GAP_S:
             values[start:stop] = np.nan
@@ -82,6 +92,8 @@ def thin(values: Floats, factor: int) -> Floats:
     The average has a double zero at everything that would alias to 0 Hz, and unlike a sharp filter
     it adds next to no memory that a fit would have to model.
     """
+    if factor == 1:
+        return values
     box = np.full(factor, 1 / factor)
     padded = np.pad(values, factor - 1, constant_values=np.nan)
     return np.convolve(padded, np.convolve(box, box), "valid")[::factor]
@@ -105,7 +117,7 @@ def calm_weights(signals: Floats, memory: int) -> Floats:
     """
     energy = np.nan_to_num(np.diff(signals, axis=0, prepend=signals[:1]) ** 2)
     known = complete_rows(signals)
-    typical = np.quantile(energy[known], 0.75, axis=0)
+    typical = np.quantile(energy[known][:: len(energy) // 2000 + 1], 0.75, axis=0)
     relative = (energy / np.where(typical > 0, typical, np.inf)).mean(axis=1)
     recent = np.convolve(relative, np.ones(memory))[: len(signals)]
     limit = 4 * np.median(recent[known])

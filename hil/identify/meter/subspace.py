@@ -23,7 +23,9 @@ from hil.identify.meter.windows import Windows
 
 # The models keep the states whose correlation is above these multiples of the chance level.
 LEVELS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5)
-LEADING_LEVEL = 0.8
+LEADING_LEVEL, SMALLER_LEVEL = 0.8, 1.0
+LEAST_SIGNIFICANCE = 1.2
+AGREEMENT = 0.04
 # Noise power, of signals of unit size, that is assumed on top of their own. Without it the faintest
 # traces of nonlinearity in a noiseless simulation would count as much as its modes.
 NOISE_FLOOR = 1e-5
@@ -58,7 +60,28 @@ class Pole:
 def find_poles(step_s: float, windows: Windows, band_hz: tuple[float, float]) -> list[Pole]:
     """The oscillatory poles in or near a band, by rising frequency."""
     states = _States.fit(windows)
-    order = states.order(LEADING_LEVEL)
+    poles = _poles(step_s, windows, band_hz, states, LEADING_LEVEL)
+    # A pole that all the models agree on, but this one has split in two, is whole in a smaller one.
+    split = [
+        place
+        for place, pole in enumerate(poles)
+        if pole.significance < LEAST_SIGNIFICANCE
+        and pole.scatter[-1] < AGREEMENT
+        and pole.damping_ratio < 0.1
+    ]
+    smaller = _poles(step_s, windows, band_hz, states, SMALLER_LEVEL) if split else []
+    for place in split:
+        pole = poles[place]
+        twins = [p for p in smaller if abs(p.value - pole.value) < AGREEMENT * abs(pole.value)]
+        if sum(abs(p.value - pole.value) < AGREEMENT * abs(pole.value) for p in poles) == 1:
+            poles[place] = max([pole, *twins], key=lambda twin: twin.significance)
+    return sorted(poles, key=lambda pole: pole.frequency_hz)
+
+
+def _poles(
+    step_s: float, windows: Windows, band_hz: tuple[float, float], states: "_States", leading: float
+) -> list[Pole]:
+    order = states.order(leading)
     roots, right = np.linalg.eig(states.transition[:order, :order])
     frequency_hz = np.angle(roots) / (2 * np.pi * step_s)
     low_hz, high_hz = 0.9 * band_hz[0], 1.1 * band_hz[1]
@@ -87,7 +110,7 @@ def find_poles(step_s: float, windows: Windows, band_hz: tuple[float, float]) ->
             instrument=windows.on_all_rows(pasts[k] * windows.weights),
         )
         poles.append(pole)
-    return sorted(poles, key=lambda pole: pole.frequency_hz)
+    return poles
 
 
 @dataclass(frozen=True)
@@ -143,13 +166,17 @@ class _States:
         of_past = self.of_past[:, : len(right)] @ right
         of_future = self.of_future[:, : len(left)] @ left
         of_causes = self.by_causes @ linalg.block_diag(of_past, of_future, of_future)
-        parts = []
+        series = np.empty((4 * right.shape[1], len(windows.rows)), complex)
+        done = 0
         for now, later in windows.chunks():
             causes, past, future = np.split(now, [windows.causes, -windows.terms], axis=1)
             motion = _mix(future, of_future)
             whole = np.hstack([_mix(past, of_past), motion, _mix(later, of_future)])
-            parts.append(np.hstack([whole - _mix(causes, of_causes), motion]))
-        return np.split(np.vstack(parts).T, 4)
+            series[:, done : done + len(now)] = np.hstack(
+                [whole - _mix(causes, of_causes), motion]
+            ).T
+            done += len(now)
+        return np.split(series, 4)
 
 
 def _mix(rows: Floats, mixes: Complexes) -> Complexes:

@@ -17,20 +17,21 @@ HORIZONS = (12, 60)
 SKIPPED = 1
 # Inputs this many samples old still count as acting on the future, to allow for loop delay.
 INPUT_DELAY = 3
-CHUNK_ROWS = 8192
+CHUNK_ROWS = 2048
 
 
-def _term_edges(channels: int, known: Bools) -> NDArray[np.int64]:
+def _term_edges(channels: int, known: Bools, paired: bool) -> NDArray[np.int64]:
     """Split the horizon into terms: single samples close to the present, pairs further off.
 
-    Pairs reach twice as far for the same number of terms, and lose little below 2.5 Hz.
+    Pairs reach twice as far for the same number of terms, and lose little below a quarter of the
+    rate. Slow data has modes above that, and is not paired.
     """
     lengths = np.array([stop - start for start, stop in runs(known)])
     rows = int(lengths.sum())
     # Each gap costs two horizons of data.
     horizon = np.clip(min(rows / 40, lengths @ lengths / rows / 8), *HORIZONS)
     terms = min(max(TERMS // channels, 6), max(rows // ROWS_PER_TERM // channels, 3))
-    singles = max(2, min(terms // 4, 6))
+    singles = max(2, min(terms // 4, 6)) if paired else terms
     edges = np.cumsum([0] + [1] * singles + [2] * (terms - singles))
     return edges[edges <= horizon]
 
@@ -38,9 +39,9 @@ def _term_edges(channels: int, known: Bools) -> NDArray[np.int64]:
 class Windows:
     """Every unbroken stretch of the signals that holds a past and a future."""
 
-    def __init__(self, signals: Floats, inputs: Floats) -> None:
+    def __init__(self, signals: Floats, inputs: Floats, paired: bool = True) -> None:
         known = complete_rows(signals, inputs)
-        self._edges = _term_edges(signals.shape[1], known)
+        self._edges = _term_edges(signals.shape[1], known, paired)
         self._sums = np.cumsum(np.nan_to_num(np.vstack([0 * signals[:1], signals])), axis=0)
         self._inputs = inputs
         behind = int(self._edges[-1])

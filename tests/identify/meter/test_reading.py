@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 from scipy import signal
-from support.swings import Ring
+from support.swings import Ring, resonance
 
 from hil.errors import InputError
 from hil.identify.meter import measure_modes
@@ -21,15 +21,6 @@ def assert_ring_modes(reading, ring=RING):
     assert [mode.damping_ratio for mode in reading.modes] == pytest.approx(
         ring.damping_ratios, abs=0.025
     )
-
-
-def resonance(frequency_hz, damping_ratio, seed, duration_s=600):
-    """One frequency column at 10 samples/s: a single mode under white load, with PMU noise."""
-    random = np.random.default_rng(seed)
-    root = np.exp(0.2 * np.pi * frequency_hz * (1j - damping_ratio))
-    load = random.normal(size=10 * duration_s + 3000)
-    swing = signal.lfilter([1], np.poly([root, root.conjugate()]), load)[3000:]
-    return {"A.freq": 50 + 0.01 * swing / swing.std() + random.normal(0, 0.001, len(swing))}
 
 
 def multisine(time_s):
@@ -200,7 +191,7 @@ NOISE = np.random.default_rng(0).normal(size=1000)
         (0.1, {"A.freq": NOISE[:200]}, "only 20 s"),
         (0.1, {"A.freq": np.where(np.arange(1000) < 800, np.nan, NOISE)}, "only 20 s"),
         (0.1, {"A.freq": np.where(np.arange(1000) % 20 < 5, np.nan, NOISE)}, "stretches clear"),
-        (1.0, {"A.freq": NOISE}, "samples/s or more"),
+        (2.5, {"A.freq": NOISE}, "at least every 2 s"),
         (0.1, {"A.freq": np.full(1000, 60.0), "B.freq": np.full(1000, np.nan)}, "no column varies"),
         (0.1, {"A.vang": 0.01 * np.arange(1000)}, "no column varies"),
         (0.1, {"A.temperature": NOISE}, "SITE.QUANTITY"),
