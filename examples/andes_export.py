@@ -5,7 +5,7 @@
 
 ANDES holds a grid as T dx/dt = f(x, y) and 0 = g(x, y), where g begins with the power that each bus
 lacks. The script eliminates y, and with it every state whose T is 0. The sites are the machines'
-buses, unless you name others. List more converter buses than you need: `hil init` chooses among them.
+buses, unless you name others. `hil init` chooses among the sites and among the converters.
 """
 
 import argparse
@@ -45,7 +45,8 @@ def linear_case(system: andes.System, sites: list, converters: list) -> dict:
         return np.eye(len(slopes))[:, dae.n + variable.a[bus.idx2uid(buses)]]
 
     drawn = rows(bus.a, loads.bus.v) * loads.Ppf.v + rows(bus.v, loads.bus.v) * loads.Qpf.v
-    inputs = np.hstack([-rows(bus.a, converters), -rows(bus.v, converters), drawn * loads.u.v])
+    drawn = drawn[:, loads.u.v == 1]
+    inputs = np.hstack([-rows(bus.a, converters), -rows(bus.v, converters), drawn])
     lags = np.r_[dae.Tf, np.zeros(dae.m)]
     x = np.flatnonzero(lags)
     y = np.flatnonzero(lags == 0)

@@ -4,8 +4,8 @@
     hil run andes.toml                   # in another terminal
     kill -USR1 PID                       # ring the grid; it prints the modes of its own rotors
 
-A packet is three big-endian floats: each converter's extra power in MW, and a counter. It is sent back
-as the answer. The stream is served by this project's `hil.pmu`, which is not part of the stable API.
+A packet is three big-endian floats: each converter's extra power in MW, and a counter. It is sent
+back as the answer. The stream is served by `hil.pmu`, which is not part of the stable API.
 """
 
 import argparse
@@ -51,8 +51,9 @@ class Grid:
         system.Toggle.u.v[:] = 0  # the case's own line trip
         system.PFlow.run()
         config = system.TDS.config
-        config.no_tqdm, config.save_every, config.tstep, config.tol = 1, 0, STEP_S, 1e-7
+        config.no_tqdm, config.save_every, config.tstep = 1, 0, STEP_S
         system.TDS.init()
+        config.tol = 1e-7  # ambient swings are smaller than the usual tolerance
         self.system = system
         self._steady = system.PQ.Req.v[: self._loads].copy()
         self._sites = system.Bus.idx2uid(list(SITES.values()))

@@ -32,10 +32,11 @@ class ModuleReadback:
 class ProfileReadback:
     """The measured power if the profile has one. If not, the setpoint, while the set-up holds."""
 
-    def __init__(self, profile: Profile, base_mva: float) -> None:
+    def __init__(self, profile: Profile, base_mva: float, steady_pu: float = 0.0) -> None:
         self.output_pu = 0.0, 0.0
         self._profile = profile
         self._base_mva = base_mva
+        self._steady_pu = steady_pu
         self._origin = self._reads = 0
         self._is_enabled = False
 
@@ -49,13 +50,13 @@ class ProfileReadback:
         profile, measured = self._profile, self._profile.measured_power
         if (profile.reactive or not measured) and self._reads % _SETUP_EVERY == 0:
             held = []
-            for constant in profile.setup:
+            for constant in (each for each in profile.setup if not each.optional):
                 held.append((yield from self._bytes(constant)) == constant.pack(constant.value))
             self._is_enabled = all(held)
         self._reads += 1
         power_pu = reactive_pu = 0.0
         if measured or self._is_enabled:
-            power_pu = yield from self._pu(measured or profile.power)
+            power_pu = (yield from self._pu(measured or profile.power)) - self._steady_pu
         if profile.reactive and self._is_enabled:
             reactive_pu = yield from self._pu(profile.reactive)
         is_reactive = (measured or profile.power).unit.endswith("var")

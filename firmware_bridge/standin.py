@@ -6,6 +6,7 @@ SunSpec model 704, which behaves as the model's definition has it, whatever the 
 
 import math
 import struct
+from operator import sub
 from typing import NamedTuple
 
 from firmware_bridge import modbus
@@ -35,10 +36,17 @@ _CONTROLS_704 = _Control(22, 23, 1, 24, 26, 30, 31, 55), _Control(35, 36, 4, 38,
 
 
 class StandIn:
-    """It has no clock: the caller ticks it. `largest_pu` chooses its scale factors."""
+    """It has no clock: the caller ticks it. `largest_pu` chooses its scale factors.
 
-    def __init__(self, profile: Profile, base_mva: float, largest_pu: float = 1.0) -> None:
+    Left to itself it gives `steady_pu`, and its outputs are what it gives beyond that.
+    """
+
+    def __init__(
+        self, profile: Profile, base_mva: float, largest_pu: float = 1.0, steady_pu: float = 0.0
+    ) -> None:
         self.power_pu = self.reactive_pu = 0.0
+        self._is_reactive = profile.power.unit.endswith("var")
+        self._steady_pu = (0.0, steady_pu) if self._is_reactive else (steady_pu, 0.0)
         self._profile = profile
         self._base_mva = base_mva
         self._origin: int = -profile.first_address
@@ -61,20 +69,22 @@ class StandIn:
             self._choose_exponent(measured, largest_pu, self._measured_table)
         for constant in profile.expect:
             self._put(constant, constant.value, self._holding)
+        steps = steady_pu / self._step_pu(profile.power, self._holding)
+        self._put(profile.power, steps, self._holding)
 
     def tick(self, elapsed_s: float) -> None:
         self._now_s += elapsed_s
         profile = self._profile
         if profile.sunspec_model == 704:
-            self.power_pu, self.reactive_pu = map(self._follow_704, _CONTROLS_704)
+            whole_pu = tuple(map(self._follow_704, _CONTROLS_704, self._steady_pu))
+        elif self._is_enabled():
+            whole_pu = (*map(self._pu, profile.setpoints), 0.0)[:2]
+            whole_pu = whole_pu[::-1] if self._is_reactive else whole_pu
         else:
-            values = [self._pu(each) * self._is_enabled() for each in profile.setpoints]
-            self.power_pu, self.reactive_pu = (*values, 0.0)[:2]
-            if profile.power.unit.lower().endswith("var"):
-                self.power_pu, self.reactive_pu = 0.0, self.power_pu
+            whole_pu = self._steady_pu
+        self.power_pu, self.reactive_pu = map(sub, whole_pu, self._steady_pu)
         if measured := profile.measured_power:
-            given_pu = self.reactive_pu if measured.unit.endswith("var") else self.power_pu
-            table = self._measured_table
+            given_pu, table = whole_pu[measured.unit.endswith("var")], self._measured_table
             self._put(measured, given_pu / self._step_pu(measured, table), table)
 
     def handle(self, request: bytes) -> bytes:
@@ -108,7 +118,7 @@ class StandIn:
         self._holding.update(enumerate(struct.unpack(f">{len(data) // 2}H", data), _SUNSPEC_BASE))
         self._origin += _SUNSPEC_BASE + len(common) // 2
 
-    def _follow_704(self, control: _Control) -> float:
+    def _follow_704(self, control: _Control, own_pu: float) -> float:
         holding, start = self._holding, self._origin + self._profile.first_address
         setpoint, enable = start + control.setpoint, start + control.enable
 
@@ -122,7 +132,7 @@ class StandIn:
                 holding[setpoint + word] = holding[start + control.reverts_to + word]
             holding[enable] = holding[start + control.enable_reverts_to]
         if holding[enable] != 1 or number(control.mode, 1) != control.absolute:
-            return 0.0
+            return own_pu
         exponent = min(number(control.exponent, 1), 10)
         return number(control.setpoint, 2) * 10.0**exponent / (self._base_mva * 1e6)
 

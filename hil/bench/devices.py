@@ -13,6 +13,7 @@ from firmware_bridge.packets.address import is_packets, shared_packets
 from firmware_bridge.packets.listener import PacketListener
 from firmware_bridge.profile import load_profile
 from firmware_bridge.qemu import run_target
+from firmware_bridge.registers import Nameplate
 from firmware_bridge.server import serve
 from firmware_bridge.software import SoftwareConverter
 from firmware_bridge.standin import StandIn
@@ -108,11 +109,14 @@ class Devices:
         """A module that is alone at its address is served through the firmware's own receivers."""
         rig, units = self._rig, dict[int, Unit]()
         for name in names:
-            limits, profile = firmware_limits(self._simulation, name), rig.converters[name].profile
-            device: SoftwareConverter | StandIn = SoftwareConverter(limits)
+            described, profile = rig.converters[name], rig.converters[name].profile
+            device: SoftwareConverter | StandIn
             if profile:
-                largest_pu = 2 * rig.converters[name].limit_pu
-                device = StandIn(load_profile(profile, rig.folder), rig.grid.base_mva, largest_pu)
+                sizes_pu = 2 * (described.limit_pu + abs(described.steady_pu)), described.steady_pu
+                device = StandIn(load_profile(profile, rig.folder), rig.grid.base_mva, *sizes_pu)
+            else:
+                nameplate = Nameplate.named(name, rig.grid.base_mva)
+                device = SoftwareConverter(firmware_limits(self._simulation, name), nameplate)
             self.by_name[name] = device
             if len(names) == 1 and not profile:
                 self._alone[name] = await stack.enter_async_context(AsyncExitStack())

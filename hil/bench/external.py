@@ -58,10 +58,13 @@ class Polled(External):
 
     def __init__(self, rig: Rig, name: str, url: str) -> None:
         super().__init__()
-        profile = rig.converters[name].output_profile or rig.converters[name].profile
+        described = rig.converters[name]
+        profile = described.output_profile or described.profile
         self._link = link_to(url, rig.folder)
         self._reader = (
-            ProfileReadback(load_profile(profile, rig.folder), rig.grid.base_mva)
+            ProfileReadback(
+                load_profile(profile, rig.folder), rig.grid.base_mva, described.steady_pu
+            )
             if profile
             else ModuleReadback()
         )

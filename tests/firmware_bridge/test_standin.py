@@ -122,3 +122,25 @@ def test_any_request_gets_a_reply_and_leaves_a_finite_output(function, address, 
     device = StandIn(load_profile("sunspec-704"), 100.0)
     assert device.handle(bytes([function]) + address.to_bytes(2) + rest)[0] & 0x7F == function
     assert output(device) == (0, 0)
+
+
+@pytest.mark.parametrize("name", ["own.toml", "sunspec-704"])
+def test_only_what_is_beyond_the_steady_power_counts(tmp_path, name):
+    (tmp_path / "own.toml").write_text(OWN)
+    profile = load_profile(name, tmp_path)
+    device, reader = StandIn(profile, 100.0, 2.0, 0.5), ProfileReadback(profile, 100.0, 0.5)
+
+    def read_back():
+        for dialogue in (reader.connect(), reader.read()):
+            modbus.converse(dialogue, device.handle)
+        return reader.output_pu
+
+    async def scenario():
+        async with serve_units({1: device.handle}, "modbus-tcp://127.0.0.1:0") as url:
+            endpoint = Endpoint("c", url, "power", name, tmp_path, steady_pu=0.5)
+            async with Fleet([endpoint], 2, 2, timeout_s=2) as fleet:
+                assert (*output(device), *read_back()) == pytest.approx([0] * 4)
+                await drive(fleet, device, -0.25)
+                assert (*output(device), *read_back()) == pytest.approx([-0.25, 0] * 2)
+
+    asyncio.run(scenario())
