@@ -79,13 +79,16 @@ def _show(message: "Message", stream: str, as_json: bool) -> None:
 
 
 def _show_live(url: str, count: int | None, seconds: float | None, as_json: bool) -> None:
-    from hil.pmu.listen import listen
+    from hil.pmu.listen import FIRST_DATA_WITHIN_S, listen
 
     def show(message: "Message") -> None:
         _show(message, "", as_json)
         sys.stdout.flush()
 
-    if drops := str(listen(url, show, notice, count, seconds).drops):
+    patience_s = (
+        FIRST_DATA_WITHIN_S if seconds is None else min(max(seconds, 2.5), FIRST_DATA_WITHIN_S)
+    )
+    if drops := str(listen(url, show, notice, count, seconds, patience_s).drops):
         notice(drops)
 
 

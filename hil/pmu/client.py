@@ -22,6 +22,7 @@ from hil.pmu.links import (
     open_udp,
     resolve_udp,
 )
+from hil.pmu.shared_port import SharedPort
 from hil.pmu.splitter import FrameSplitter
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.1, 2.0
@@ -77,6 +78,7 @@ class PmuClient:
         self._link: Link | None = None
         self._device: Address | None = None  # where commands go, if by UDP
         self._device_host: str | None = None
+        self._port: SharedPort | None = None
         self._news = asyncio.Event()
         self._callback_error: Exception | None = None
 
@@ -118,29 +120,33 @@ class PmuClient:
         link = self._new_link(cleanup)
         try:
             async with asyncio.timeout(self._timeout_s):
-                await self._open(link, cleanup)
+                link = await self._open(link, cleanup)
         except TimeoutError:
             raise TimeoutError(f"no connection within {self._timeout_s:g} s") from None
         self._link = link
-        link.ended.add_done_callback(lambda _: self._news.set())
+        link.ended.add_done_callback(self._wake)
+        cleanup.callback(link.ended.remove_done_callback, self._wake)
         # A device on UDP or a serial line cannot tell that we have gone.
         cleanup.callback(self.request, Command.STOP)
+
+    def _wake(self, _: object) -> None:
+        self._news.set()
 
     def _new_link(self, cleanup: ExitStack) -> Link:
         link = Link(self._receive)
         cleanup.callback(link.close)
         return link
 
-    async def _open(self, link: Link, cleanup: ExitStack) -> None:
+    async def _open(self, link: Link, cleanup: ExitStack) -> Link:
         endpoint = self.endpoint
         if endpoint.mode is Mode.SERIAL:
             await open_serial(link, endpoint)
         elif endpoint.mode is Mode.SPONTANEOUS:
-            await open_udp(link, await resolve_udp(endpoint.address, endpoint.port))
+            return await self._listen(await resolve_udp(endpoint.address, endpoint.port), cleanup)
         elif endpoint.mode is Mode.UDP:
             self._device = await resolve_udp(endpoint.address, endpoint.port)
             self._device_host = self._device[0]
-            await open_udp(link, any_interface(self._device, endpoint.data_port))
+            return await self._listen(any_interface(self._device, endpoint.data_port), cleanup)
         else:
             loop = asyncio.get_running_loop()
             await loop.create_connection(lambda: link, endpoint.address, endpoint.port)
@@ -148,7 +154,22 @@ class PmuClient:
             link.on_bytes = partial(self._receive_whole_frames, FrameSplitter())
             self._device_host = link.address("peername")[0]
             local = (link.address("sockname")[0], endpoint.data_port)
-            await open_udp(self._new_link(cleanup), local)
+            await self._listen(local, cleanup)
+        return link
+
+    async def _listen(self, local: Address, cleanup: ExitStack) -> Link:
+        """Take what comes to a UDP port: all of it, or with ?id= that stream alone."""
+        if self._wanted_idcode is None:
+            await open_udp(link := self._new_link(cleanup), local)
+            return link
+        self._port = await SharedPort.join(local, self._wanted_idcode, self._receive, cleanup)
+        return self._port.link
+
+    def _other_streams(self) -> str | None:
+        if not self._port or not self._port.other_idcodes:
+            return None
+        others = ", ".join(map(str, sorted(self._port.other_idcodes)[:8]))
+        return f"nothing with id code {self._wanted_idcode} has come; the port receives {others}"
 
     async def _stream(self) -> None:
         await self._configure()
@@ -170,7 +191,11 @@ class PmuClient:
         if self.endpoint.mode is Mode.SPONTANEOUS:
             while self._decoder.wants_configuration:
                 await self._wait_for_news(self._timeout_s)
-                self._problem = self._frame_problem or "waiting for a configuration frame"
+                self._problem = (
+                    self._frame_problem
+                    or self._other_streams()
+                    or "waiting for a configuration frame"
+                )
             return
         # A device is silent on what it does not support, and a large concentrator has only CFG-3.
         first = self._configuration_request
@@ -180,6 +205,7 @@ class PmuClient:
                 return
         raise TimeoutError(
             self._frame_problem
+            or self._other_streams()
             or f"no configuration within {self._timeout_s:g} s of asking; "
             f"a device ignores a wrong id code, and we sent {self._idcode} (set it with ?id=N)"
         )

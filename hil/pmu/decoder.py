@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hil.pmu.configuration import Configuration
 from hil.pmu.configuration_codec import decode_configuration
 from hil.pmu.data_codec import DataCodec, Measurements
+from hil.pmu.deviations import Deviations
 from hil.pmu.encoder import LAST_FRAGMENT
 from hil.pmu.frame import Frame, FrameError, FrameType, Stat, decode_text
 from hil.pmu.splitter import FrameSplitter
@@ -55,6 +56,17 @@ class Drops:
 class _Layout(NamedTuple):
     configuration: Configuration
     codec: DataCodec
+    deviations: Deviations
+
+    @classmethod
+    def of(cls, configuration: Configuration) -> "_Layout":
+        return cls(configuration, DataCodec(configuration), Deviations(configuration))
+
+    def read(self, frame: Frame) -> Measurements:
+        measurements = self.codec.decode(frame.body)
+        if self.deviations.are_possible:
+            self.deviations.add_nominal(measurements)
+        return measurements
 
 
 class _Stream:
@@ -76,14 +88,14 @@ class _Stream:
     def configure(self, configuration: Configuration) -> None:
         self.in_doubt, self._just_confirmed, self._waiting = False, True, None
         if configuration != self.layout.configuration:
-            self._waiting = _Layout(configuration, DataCodec(configuration))
+            self._waiting = _Layout.of(configuration)
             if not self._announcing:
                 self._switch()
 
     def decode(self, frame: Frame) -> Message:
         if self._waiting and len(frame.body) != self.layout.codec.body_bytes:
             self._switch()
-        measurements = self.layout.codec.decode(frame.body)
+        measurements = self.layout.read(frame)
         if (stat := measurements.stat.tobytes()) != self._stat:
             self._stat = stat
             if self._follow_announcement(measurements.stat):
@@ -150,6 +162,18 @@ class StreamDecoder:
             self._undecoded_frames += 1
             return Message(frame, problem=str(error))
 
+    def knows(self, idcode: int) -> bool:
+        """Whether a CFG-2 or CFG-3 has come for this id code."""
+        return idcode in self._streams
+
+    def preview(self, frame: Frame) -> Message:
+        """Read a data frame of a known id code by the present layout, out of its turn."""
+        layout = self._streams[frame.idcode].layout
+        try:
+            return Message(frame, layout.configuration, layout.read(frame))
+        except FrameError as error:
+            return Message(frame, problem=str(error))
+
     def _decode_data(self, frame: Frame) -> Message:
         self.wants_configuration = True
         if (stream := self._streams.get(frame.idcode)) is None:
@@ -179,7 +203,7 @@ class StreamDecoder:
         if stream := self._streams.get(configuration.idcode):
             stream.configure(configuration)
         elif len(self._streams) < MAX_STREAMS:
-            layout = _Layout(configuration, DataCodec(configuration))
+            layout = _Layout.of(configuration)
             self._streams[configuration.idcode] = _Stream(layout)
         else:
             raise FrameError(f"one link may carry at most {MAX_STREAMS} id codes")

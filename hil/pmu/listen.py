@@ -8,6 +8,7 @@ from collections.abc import Callable
 from hil.errors import InputError
 from hil.pmu.client import LinkHealth, PmuClient
 from hil.pmu.decoder import Message
+from hil.pmu.endpoint import Mode
 
 FIRST_DATA_WITHIN_S = 70.0  # a spontaneous stream need send its configuration only once a minute
 _LOOK_EVERY_S = 0.1
@@ -19,13 +20,15 @@ def listen(
     on_notice: Callable[[str], None],
     count: int | None = None,
     seconds: float | None = None,
+    patience_s: float = FIRST_DATA_WITHIN_S,
 ) -> LinkHealth:
     """Return after `count` decoded data frames, `seconds` of data, or a signal such as Ctrl-C.
 
-    A stream that cannot be started raises InputError. One that is lost later is reconnected.
+    A stream that cannot be started raises InputError, as does a spontaneous one with nothing to
+    decode within `patience_s`. One that is lost later is reconnected.
     Signals take effect between messages, so `on_message` is never cut off.
     """
-    return asyncio.run(_Listener(url, on_message, on_notice, count, seconds).run())
+    return asyncio.run(_Listener(url, on_message, on_notice, count, seconds).run(patience_s))
 
 
 class _Listener:
@@ -44,11 +47,13 @@ class _Listener:
         self._problem: str | None = None
         self._done = False
 
-    async def run(self) -> LinkHealth:
+    async def run(self, patience_s: float) -> LinkHealth:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number is signal.SIGHUP and signal.getsignal(number) is signal.SIG_IGN:  # nohup
                 continue
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
+        if self._client.endpoint.mode is not Mode.SPONTANEOUS:
+            patience_s = FIRST_DATA_WITHIN_S
         started_s = time.monotonic()
         link = asyncio.create_task(self._client.run())
         try:
@@ -56,7 +61,7 @@ class _Listener:
                 await asyncio.wait([link], timeout=_LOOK_EVERY_S)
                 if link.done():
                     link.result()
-                self._watch(time.monotonic() - started_s)
+                self._watch(time.monotonic() - started_s, patience_s)
         finally:
             link.cancel()
         return self._client.health
@@ -69,10 +74,13 @@ class _Listener:
             return False
         return time.monotonic() - self._first_data_s >= self._seconds
 
-    def _watch(self, elapsed_s: float) -> None:
+    def _watch(self, elapsed_s: float, patience_s: float) -> None:
         health, endpoint = self._client.health, self._client.endpoint
-        if not health.data_frames and (health.failures or elapsed_s > FIRST_DATA_WITHIN_S):
-            raise InputError(f"{endpoint}: {health.problem or 'no data that can be decoded'}")
+        if not health.data_frames and (health.failures or elapsed_s > patience_s):
+            problem = health.problem or "no data that can be decoded"
+            if not health.failures and patience_s < FIRST_DATA_WITHIN_S:
+                problem += f" after {patience_s:g} s; a configuration may come only once a minute"
+            raise InputError(f"{endpoint}: {problem}")
         if health.problem != self._problem:
             self._problem = health.problem
             self._on_notice(f"{endpoint}: {health.problem or 'streaming'}")

@@ -7,10 +7,12 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import IO, NamedTuple, cast
+from typing import IO, Any, NamedTuple, cast
 
 from hil.errors import InputError
+from hil.pmu.capture.backlog import Backlog
 from hil.pmu.capture.containers import is_container, read_packets
 from hil.pmu.capture.layers import LINK_LAYERS, Dissector, Flow, Segment
 from hil.pmu.capture.reassembly import TcpStream
@@ -40,7 +42,8 @@ class _Conversation:
         self.host = flow.sender
         self.splitter = FrameSplitter()
         self.decoder = StreamDecoder()
-        self.configured_idcodes: set[int] = set()
+        self.is_tcp = flow.is_tcp
+        self.data_idcodes: set[int] = set()
         self.has_frames = False
         self._tcp = TcpStream() if flow.is_tcp else None
 
@@ -62,8 +65,9 @@ class Capture:
         self.notes: list[str] = []
         self._progress = progress
         self._conversations: OrderedDict[Flow, _Conversation] = OrderedDict()
-        # Data by UDP are described by a configuration that went by TCP, from the same host.
-        self._decoder_of_device: dict[tuple[bytes, int], StreamDecoder] = {}
+        self._configured: dict[tuple[bytes, int], dict[tuple[str, bool], _Conversation]] = {}
+        self._waiting: dict[str, _Conversation] = {}
+        self._backlog = Backlog()
 
     def __iter__(self) -> Iterator[Captured]:
         found = False
@@ -71,7 +75,7 @@ class Capture:
             with _open(self.path, self._progress) as (file, report):
                 magic = file.read(4)
                 read = self._read_packets if is_container(magic) else self._read_raw
-                for captured in read(magic, file, report):
+                for captured in chain(read(magic, file, report), self._never_decoded()):
                     found = True
                     self.drops.undecoded_frames += captured.message.problem is not None
                     yield captured
@@ -90,14 +94,14 @@ class Capture:
             while chunk:
                 for message in decoder.feed(chunk):
                     found = True
-                    yield Captured("", None, message)
+                    yield from self._in_turn("", None, message, decoder)
                 if not found and decoder.drops.noise_bytes > MAX_LEADING_NOISE_BYTES:
                     size_mib = MAX_LEADING_NOISE_BYTES >> 20
                     raise InputError(f"there is no C37.118 frame in its first {size_mib} MiB")
                 report()
                 chunk = cast(gzip.GzipFile, file).read1(_CHUNK_BYTES)
         for message in decoder.finish():
-            yield Captured("", None, message)
+            yield from self._in_turn("", None, message, decoder)
         self.drops.noise_bytes = decoder.drops.noise_bytes
         self.drops.bad_checksums = decoder.drops.bad_checksums
 
@@ -132,28 +136,73 @@ class Capture:
             conversation = self._conversations[segment.flow] = _Conversation(segment.flow)
         self._conversations.move_to_end(segment.flow)
         for frame in conversation.add(segment):
-            yield Captured(conversation.name, time_s, self._decode(conversation, frame))
+            yield from self._decode(conversation, time_s, frame)
 
     def _close_quietest(self, time_s: float | None) -> Iterator[Captured]:
         _, conversation = self._conversations.popitem(last=False)
         for frame in conversation.finish():
-            yield Captured(conversation.name, time_s, self._decode(conversation, frame))
+            yield from self._decode(conversation, time_s, frame)
         if conversation.has_frames:
             self.drops.noise_bytes += conversation.splitter.dropped_bytes
             self.drops.bad_checksums += conversation.splitter.bad_checksums
 
-    def _decode(self, conversation: _Conversation, frame: Frame) -> Message:
-        conversation.has_frames = True
-        device, decoders = (conversation.host, frame.idcode), self._decoder_of_device
-        if frame.type is FrameType.DATA and frame.idcode not in conversation.configured_idcodes:
-            return decoders.get(device, conversation.decoder).decode(frame)
-        message = conversation.decoder.decode(frame)
+    def _decode(self, own: _Conversation, time_s: float | None, frame: Frame) -> Iterator[Captured]:
+        own.has_frames, idcode = True, frame.idcode
+        decoder = own.decoder
+        if frame.type is FrameType.DATA:
+            own.data_idcodes.add(idcode)
+            if not decoder.knows(idcode):
+                decoder = self._lender(own, idcode) or decoder
+            if not decoder.knows(idcode):
+                _put(self._waiting, own.name, own)
+        message = decoder.decode(frame)
         if message.configuration and frame.type in (FrameType.CFG2, FrameType.CFG3):
-            conversation.configured_idcodes.add(frame.idcode)
-            decoders[device] = conversation.decoder
-            if len(decoders) > MAX_FLOWS:
-                del decoders[next(iter(decoders))]
-        return message
+            device = self._configured.get((own.host, idcode), {})
+            _put(device, (own.name, own.is_tcp), own)
+            _put(self._configured, (own.host, idcode), device)
+            for stream in self._backlog.streams(idcode):
+                other = self._waiting.get(stream)
+                if other and stream != own.name and self._lender(other, idcode) is decoder:
+                    yield from self._caught_up(stream, idcode, decoder)
+        yield from self._in_turn(own.name, time_s, message, decoder)
+
+    def _lender(self, own: _Conversation, idcode: int) -> StreamDecoder | None:
+        """The decoder for data whose configuration went by another conversation.
+
+        That is one from the same port, or for data by UDP the host's only one that carries none
+        itself. Another port with data of its own is another stream, whatever its id code.
+        """
+        known = self._configured.get((own.host, idcode), {})
+        if same_port := known.get((own.name, own.is_tcp)):
+            return same_port.decoder
+        idle = [each for each in known.values() if each.is_tcp and idcode not in each.data_idcodes]
+        return idle[0].decoder if len(idle) == 1 and not own.is_tcp else None
+
+    def _in_turn(
+        self, stream: str, time_s: float | None, message: Message, decoder: StreamDecoder
+    ) -> Iterator[Captured]:
+        """Hold back data that has no configuration yet, and let it go just ahead of one."""
+        frame = message.frame
+        if frame.type is FrameType.DATA and not decoder.knows(frame.idcode):
+            held = self._backlog.hold(stream, time_s, message)
+            yield from (Captured(stream, *each) for each in held)
+            return
+        if frame.type is not FrameType.DATA and decoder.knows(frame.idcode):
+            yield from self._caught_up(stream, frame.idcode, decoder)
+        yield Captured(stream, time_s, message)
+
+    def _caught_up(self, stream: str, idcode: int, decoder: StreamDecoder) -> Iterator[Captured]:
+        return (Captured(stream, *each) for each in self._backlog.decode(stream, idcode, decoder))
+
+    def _never_decoded(self) -> Iterator[Captured]:
+        yield from map(Captured._make, self._backlog.give_up())
+
+
+def _put(table: dict[Any, Any], key: object, value: object) -> None:
+    """Forget the oldest entry if there are too many."""
+    table[key] = value
+    if len(table) > MAX_FLOWS:
+        del table[next(iter(table))]
 
 
 def read_capture(path: str | Path, progress: Progress | None = None) -> Capture:
