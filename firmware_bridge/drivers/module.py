@@ -19,6 +19,7 @@ from firmware_bridge.registers import (
     ARMING,
     FRAME_HEADER,
     IDENTITY,
+    LEASE,
     MAGIC,
     REFUSALS,
     SETPOINT,
@@ -109,6 +110,15 @@ class PowerDriver(Driver):
             if enforced * _SINGLE < said < math.inf:
                 self.misfit = f"enforces {enforced:g} {unit}, but {key} is {said:g}"
             self._limits_here |= 0 < said * _SINGLE < enforced and not self.takes_leases
+
+    def read_limits(self) -> Dialogue[tuple[float, float]]:
+        """The power and the rate that the module enforces now."""
+        if not self.takes_leases:
+            assert self.limits
+            return self.limits.power_pu, self.limits.rate_pu_per_s
+        lease = yield from modbus.read(lib.WADC_REG_LEASE_OWNER, lib.WADC_LEASE_REGISTERS)
+        *_, power_pu, reactive_pu, rate_pu_per_s = LEASE.unpack(lease)
+        return power_pu or reactive_pu, rate_pu_per_s
 
     def ping(self) -> Dialogue[None]:
         return self._tenure.glance()

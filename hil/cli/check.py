@@ -29,7 +29,9 @@ def check(
 ) -> None:
     """Check that every PMU and converter of a rig is there and fit, and say what to mend.
 
-    It commands no power unless --pulse is given. The exit status is 1 if a check is missed.
+    It takes each converter over for a few seconds, to time its writes and see it withdraw. Unless
+    --pulse is given it commands no power, or for a profile the least step above and below its
+    steady power. The exit status is 1 if a check is missed.
 
     \b
     Example:

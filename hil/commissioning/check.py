@@ -3,15 +3,18 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from math import ceil
 from time import monotonic
 
 import numpy as np
 
+from firmware_bridge.drivers.base import ANOTHER_HOST
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet
 from firmware_bridge.plan import Endpoint
 from hil.arrays import Floats
 from hil.commissioning import pulses
+from hil.commissioning.check_converters import Trial
 from hil.commissioning.check_packets import without_answer
 from hil.commissioning.check_streams import Check, Listener
 from hil.loop import converters
@@ -52,7 +55,7 @@ async def check_rig(
         try:
             converters.open_fleet(rig, rig.endpoints)
         except SetupError as error:
-            note(Check("converters", "links", str(error), "give each converter a link of its own"))
+            note(Check("converters", "links", str(error), "give each its own unit or link"))
     return checks
 
 
@@ -80,30 +83,44 @@ async def _converter(
             detail = str(error).removeprefix(f"{subject}: ")
             return [Check(subject, "set-up", detail, f"correct converters.{endpoint.name}")]
         checks = await _link(rig, endpoint, fleet)
+        if all(check.passed for check in checks):
+            checks += await Trial(rig, endpoint, fleet, pulse_share * endpoint.limit_pu).run()
         if pulse_share and all(check.passed for check in checks):
             checks += await _pulse(rig, endpoint.name, fleet, listener, pulse_share)
+        for failure in await fleet.hand_back():
+            detail = f"it{failure.removeprefix(f'Converter {endpoint.name}').removesuffix('.')}"
+            checks.append(Check(subject, "release", detail, "return it to its own control by hand"))
         return checks
 
 
 async def _link(rig: Rig, endpoint: Endpoint, fleet: Fleet) -> list[Check]:
     subject, trips_s = f"converter {endpoint.name}", []
     for _ in range(_POLLS):
-        fleet.poll()
+        for _ in range(ceil(rig.grid.frames_per_s / endpoint.commands_per_s) or 1):
+            fleet.poll()  # of which a slow converter gets one
         await asyncio.sleep(max(rig.setup.step_s, 0.05))
         (health,) = fleet.health()
         trips_s += [health.round_trip_s] if health.reachable and health.round_trip_s else []
-    if fault := converters.link_of(health, 0.0).fault:
+    if not health.reachable:
         mend = f"check that it is on, and converters.{endpoint.name}.url with its options"
-        return [Check(subject, "reachable", f"{endpoint.url}: it {fault}", mend)]
+        return [Check(subject, "reachable", f"{endpoint.url}: it {health.fault}", mend)]
     if one_way := without_answer(endpoint):
         return one_way
     detail = f"{endpoint.url}, round trip {np.median(trips_s) * 1e3:.1f} ms"
+    if health.serial_number:
+        detail += f", serial number {health.serial_number}"
     checks = [Check(subject, "reachable", detail)]
+    if health.fault:
+        mend = "stop that host first" if health.fault == ANOTHER_HOST else "see to the converter"
+        checks.append(Check(subject, "state", f"it {health.fault}", mend))
     if weakness := converters.weaker_than_described(health):
-        checks.append(Check(subject, "limits", f"it {weakness}", "lower the rig's figure"))
-    elif limits := health.limits:
-        detail = f"reads back ±{limits.power_pu:g} pu and {limits.rate_pu_per_s:g} pu/s"
-        checks.append(Check(subject, "limits", detail))
+        reactive = "control.reactive" in weakness
+        mend = (
+            "add [reactive], or set control.reactive = false"
+            if reactive
+            else "lower the rig's figure"
+        )
+        checks.append(Check(subject, "reactive" if reactive else "limits", f"it {weakness}", mend))
     return checks
 
 

@@ -4,53 +4,52 @@
  *   UART1  stands in for the power stage: "PPPPPPPP QQQQQQQQ\n", the outputs' float bits in hex
  *   UART2  the framed protocol
  *
- * Everything runs in one loop, so no call into the module interrupts another. Interrupts stay
- * masked: they only wake the core. SPDX-License-Identifier: Apache-2.0
+ * The receive interrupt only queues bytes. One loop makes every call into the module and waits for
+ * nothing, and only a finished tick feeds the watchdog. SPDX-License-Identifier: Apache-2.0
  */
+#include "board.h"
 #include "wadc_bytes.h"
+#include "wadc_queue.h"
 #include "wadc_serial.h"
 
 #ifndef LIMITS
 #define LIMITS 1.0f, 1.0f, 20.0f, 50000.0f, 1000.0f, 0.5f
 #endif
+#ifndef NAMEPLATE
+#define NAMEPLATE 0, 0.0f /* a real port reads its serial number from the part */
+#endif
 
 enum {
     UNIT = 1,
     BAUD = 921600,
-    CLOCK_HZ = 25000000,
     TICK_COUNTS = CLOCK_HZ / 1000,
-    /* On a real line this is 1.75 ms. An emulated UART gets its bytes when the host has time. */
-    SILENCE_COUNTS = CLOCK_HZ / 20
+    /* An emulated core runs when its host has time. On a board, take 1.75 ms and a few ticks. */
+    SILENCE_COUNTS = CLOCK_HZ / 20,
+    WATCHDOG_COUNTS = 2 * CLOCK_HZ
 };
 
 typedef struct {
-    volatile uint32_t data, state, control, interrupts, baud_divider;
-} uart;
-
-typedef struct {
-    volatile uint32_t control, value, reload;
-} timer;
-
-#define RTU_UART ((uart *)0x40004000u)
-#define OUTPUT_UART ((uart *)0x40005000u)
-#define FRAMED_UART ((uart *)0x40006000u)
-#define TIMER0 ((timer *)0x40000000u)
-#define SYSTICK_CONTROL (*(volatile uint32_t *)0xE000E010u)
-#define SYSTICK_RELOAD (*(volatile uint32_t *)0xE000E014u)
-#define NVIC_ENABLE (*(volatile uint32_t *)0xE000E100u)
-#define NVIC_CLEAR_PENDING (*(volatile uint32_t *)0xE000E280u)
-#define INTERRUPT_STATE (*(volatile uint32_t *)0xE000ED04u)
-
-enum { TX_FULL = 1, RX_FULL = 2 };                               /* uart.state */
-enum { TX_ENABLE = 1, RX_ENABLE = 2, RX_INTERRUPT_ENABLE = 8 };  /* uart.control */
-enum { RX_INTERRUPT = 2 };                                       /* uart.interrupts */
-enum { RECEIVE_IRQS = 1 << 0 | 1 << 4, CLEAR_SYSTICK = 1 << 25, SYSTICK_RUN = 7 };
+    wadc_queue heard;
+    wadc_port port;
+    size_t sent, reply_size; /* of port.reply */
+} line;
 
 static wadc_module module;
-static wadc_port rtu_port, framed_port;
+static line rtu, framed;
+static wadc_queue to_stage;
 
-/* Time is read from a free-running timer: counting tick interrupts loses the ones that are late. */
-static uint32_t now_counts(void) { return ~TIMER0->value; }
+static void queue_bytes(uart *from, wadc_queue *queue) {
+    from->interrupts = RX_INTERRUPT;
+    while (from->state & RX_FULL && wadc_queue_size(queue) < 255) {
+        const uint8_t byte = (uint8_t)from->data;
+        wadc_queue_put(queue, &byte, 1);
+    }
+}
+
+void receive_interrupt(void) {
+    queue_bytes(RTU_UART, &rtu.heard);
+    queue_bytes(FRAMED_UART, &framed.heard);
+}
 
 static void start_board(void) {
     uart *const uarts[] = {RTU_UART, OUTPUT_UART, FRAMED_UART};
@@ -58,43 +57,42 @@ static void start_board(void) {
         uarts[i]->baud_divider = CLOCK_HZ / BAUD;
         uarts[i]->control = TX_ENABLE | RX_ENABLE | RX_INTERRUPT_ENABLE;
     }
-    TIMER0->reload = TIMER0->value = UINT32_MAX;
-    TIMER0->control = 1;
+    start_timer();
     SYSTICK_RELOAD = TICK_COUNTS;
     SYSTICK_CONTROL = SYSTICK_RUN;
+    WATCHDOG_LOAD = WATCHDOG_COUNTS;
+    WATCHDOG_CONTROL = WATCHDOG_RUN;
     NVIC_ENABLE = RECEIVE_IRQS;
+    __asm__ volatile("cpsie i");
 }
 
-static void sleep_until_byte_or_tick(void) {
-    RTU_UART->interrupts = FRAMED_UART->interrupts = RX_INTERRUPT;
-    NVIC_CLEAR_PENDING = RECEIVE_IRQS;
-    INTERRUPT_STATE = CLEAR_SYSTICK;
-    if (!((RTU_UART->state | FRAMED_UART->state) & RX_FULL)) __asm__ volatile("wfi");
+/* Give the UART the next byte of a reply, if it has room. True while the reply is not all out. */
+static int is_replying(uart *to, line *it) {
+    if (it->sent == it->reply_size) return 0;
+    if (!(to->state & TX_FULL)) to->data = it->port.reply[it->sent++];
+    return 1;
 }
 
-static void transmit(uart *port, const uint8_t *data, size_t size) {
-    for (size_t i = 0; i < size; i++) {
-        while (port->state & TX_FULL) {}
-        port->data = data[i];
-    }
+static void reply(line *it, size_t size) {
+    it->sent = 0;
+    it->reply_size = size;
 }
 
+/* One byte in or out on each pass, so that a tick never waits for more than one request. */
 static void serve_rtu(void) {
     static uint32_t heard_counts;
-    size_t size = 0;
-    if (RTU_UART->state & RX_FULL) {
-        size = wadc_rtu_receive(&rtu_port, &module, UNIT, (uint8_t)RTU_UART->data);
+    if (is_replying(RTU_UART, &rtu)) return;
+    if (wadc_queue_size(&rtu.heard)) {
+        reply(&rtu, wadc_rtu_receive(&rtu.port, &module, UNIT, wadc_queue_take(&rtu.heard)));
         heard_counts = now_counts();
     } else if (now_counts() - heard_counts > SILENCE_COUNTS) {
-        size = wadc_rtu_silence(&rtu_port, &module, UNIT);
+        reply(&rtu, wadc_rtu_silence(&rtu.port, &module, UNIT));
     }
-    transmit(RTU_UART, rtu_port.reply, size);
 }
 
 static void serve_framed(void) {
-    if (!(FRAMED_UART->state & RX_FULL)) return;
-    const size_t size = wadc_framed_receive(&framed_port, &module, (uint8_t)FRAMED_UART->data);
-    transmit(FRAMED_UART, framed_port.reply, size);
+    if (is_replying(FRAMED_UART, &framed) || !wadc_queue_size(&framed.heard)) return;
+    reply(&framed, wadc_framed_receive(&framed.port, &module, wadc_queue_take(&framed.heard)));
 }
 
 static void put_hex(uint8_t *to, float value) {
@@ -102,28 +100,38 @@ static void put_hex(uint8_t *to, float value) {
     for (int i = 0; i < 8; i++) to[i] = (uint8_t)"0123456789abcdef"[word.bits >> (28 - 4 * i) & 15];
 }
 
-/* A real port sets its current references here. */
-static void drive_power_stage(float power_pu, float reactive_pu) {
-    uint8_t line[18];
-    put_hex(line, power_pu);
-    line[8] = ' ';
-    put_hex(line + 9, reactive_pu);
-    line[17] = '\n';
-    transmit(OUTPUT_UART, line, sizeof line);
+/* A real port sets its current references here, and calls wadc_stage(). */
+static void drive_power_stage(void) {
+    static float told_pu[2];
+    static int has_told;
+    if (has_told && module.power_pu == told_pu[0] && module.reactive_pu == told_pu[1]) return;
+    uint8_t text[18];
+    put_hex(text, told_pu[0] = module.power_pu);
+    text[8] = ' ';
+    put_hex(text + 9, told_pu[1] = module.reactive_pu);
+    text[17] = '\n';
+    has_told = wadc_queue_put(&to_stage, text, sizeof text);
 }
 
-static void tick(float elapsed_s) {
-    const float power_pu = module.power_pu, reactive_pu = module.reactive_pu;
-    wadc_tick(&module, elapsed_s);
-    if (module.power_pu != power_pu || module.reactive_pu != reactive_pu)
-        drive_power_stage(module.power_pu, module.reactive_pu);
+static int has_work(const uart *to, const line *it) {
+    return it->sent != it->reply_size ? !(to->state & TX_FULL) : wadc_queue_size(&it->heard) != 0;
+}
+
+/* With interrupts masked, one that comes after the look still ends the sleep. */
+static void sleep_if_idle(void) {
+    __asm__ volatile("cpsid i");
+    receive_interrupt(); /* for a byte that found its queue full */
+    const int telling = wadc_queue_size(&to_stage) && !(OUTPUT_UART->state & TX_FULL);
+    if (!telling && !has_work(RTU_UART, &rtu) && !has_work(FRAMED_UART, &framed))
+        __asm__ volatile("wfi");
+    __asm__ volatile("cpsie i");
 }
 
 int main(void) {
     static const wadc_limits limits = {LIMITS};
-    start_board();
     wadc_init(&module, &limits);
-    drive_power_stage(module.power_pu, module.reactive_pu);
+    wadc_identify(&module, NAMEPLATE);
+    start_board();
 
     for (uint32_t ticked_counts = now_counts();;) {
         serve_rtu();
@@ -131,8 +139,12 @@ int main(void) {
         const uint32_t elapsed_counts = now_counts() - ticked_counts;
         if (elapsed_counts >= TICK_COUNTS) {
             ticked_counts += elapsed_counts;
-            tick((float)elapsed_counts / (float)CLOCK_HZ);
+            wadc_tick(&module, (float)elapsed_counts / (float)CLOCK_HZ);
+            drive_power_stage();
+            WATCHDOG_LOAD = WATCHDOG_COUNTS;
         }
-        sleep_until_byte_or_tick();
+        if (wadc_queue_size(&to_stage) && !(OUTPUT_UART->state & TX_FULL))
+            OUTPUT_UART->data = wadc_queue_take(&to_stage);
+        sleep_if_idle();
     }
 }

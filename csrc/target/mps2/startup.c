@@ -1,13 +1,14 @@
 /* From reset to main() on a Cortex-M4 with an FPU. SPDX-License-Identifier: Apache-2.0 */
+#include "board.h"
 #include "wadc_bytes.h"
 
 #define COPROCESSOR_ACCESS (*(volatile uint32_t *)0xE000ED88u)
-#define RESET_CONTROL (*(volatile uint32_t *)0xE000ED0Cu)
 
 extern uint8_t data_load[], data_start[], data_end[], bss_start[], bss_end[], stack_top[];
 
 int main(void);
 void reset(void);
+void receive_interrupt(void);
 
 void reset(void) {
     __asm__ volatile("cpsid i");
@@ -18,13 +19,18 @@ void reset(void) {
     main();
 }
 
-/* Hanging would leave the last output standing. A reboot is silent, and the host sees it. */
+static void wake(void) {}
+
+/* The watchdog ends here too. Hanging would leave the last output standing. A reboot is silent,
+ * and the host sees it. */
 static void fault(void) {
-    RESET_CONTROL = 0x05FA0004u;
+    RESET_CONTROL = RESET;
     for (;;) {}
 }
 
 __attribute__((section(".vectors"), used)) static const struct {
     uint8_t *stack;
-    void (*reset)(void), (*non_maskable)(void), (*hard_fault)(void);
-} vectors = {stack_top, reset, fault, fault};
+    void (*reset)(void), (*non_maskable)(void), (*hard_fault)(void), (*unused[11])(void);
+    void (*system_tick)(void), (*device[5])(void);
+} vectors = {stack_top, reset, fault, fault, {0}, wake,
+             {receive_interrupt, fault, fault, fault, receive_interrupt}};
