@@ -14,7 +14,7 @@ from pathlib import Path
 from firmware_bridge.errors import SetupError
 from firmware_bridge.links.address import Address
 from firmware_bridge.links.port import Host
-from firmware_bridge.registers import Limits
+from firmware_bridge.registers import Limits, Nameplate
 
 SOURCES = Path(__file__).resolve().parents[1] / "csrc" / "target"
 
@@ -37,12 +37,13 @@ def _program(name: str, package: str) -> str:
     return path
 
 
-def build_image(folder: Path, limits: Limits) -> Path:
+def build_image(folder: Path, limits: Limits, nameplate: Nameplate) -> Path:
     if not (SOURCES / "Makefile").is_file():
         raise SetupError("the Cortex-M4 target is built from csrc/target, so it needs a checkout")
     _program("arm-none-eabi-gcc", "gcc-arm-none-eabi")
     values = ",".join(f"{value:.9e}f" for value in astuple(limits))
     command = [_program("make", "make"), "-C", str(SOURCES), f"BUILD={folder}", f"LIMITS={values}"]
+    command.append(f"EXTRA=-DNAMEPLATE={nameplate.serial_number}ull,{nameplate.base_mva:.9e}f")
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         raise SetupError(f"the Cortex-M4 image did not build:\n{done.stderr}")
@@ -84,7 +85,9 @@ async def _follow(output: asyncio.StreamReader, target: Target) -> None:
 
 
 @contextlib.asynccontextmanager
-async def run_target(url: str, limits: Limits | None = None) -> AsyncIterator[Target]:
+async def run_target(
+    url: str, limits: Limits | None = None, nameplate: Nameplate | None = None
+) -> AsyncIterator[Target]:
     """Build the image with these limits and run it, its UART at `url`. Port 0 takes a free one.
 
     It keeps its own time, by the wall clock.
@@ -94,7 +97,9 @@ async def run_target(url: str, limits: Limits | None = None) -> AsyncIterator[Ta
     async with contextlib.AsyncExitStack() as stack:
         listener = stack.enter_context(_listener(address))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wadc-")))
-        image = await asyncio.to_thread(build_image, folder, limits or Limits())
+        image = await asyncio.to_thread(
+            build_image, folder, limits or Limits(), nameplate or Nameplate()
+        )
         process = await asyncio.create_subprocess_exec(
             *_command(qemu, image, listener, framed=address.scheme == "framed"),
             stdin=subprocess.DEVNULL,

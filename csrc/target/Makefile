@@ -41,12 +41,12 @@ avr:
 
 fuzzer:
 	@mkdir -p "$(BUILD)/corpus"
-	clang $(STRICT) $(SANITIZE) -fsanitize=fuzzer $(MODULE) $(TESTS)/fuzz.c -o "$(BUILD)/fuzz"
+	clang $(STRICT) $(SANITIZE) -fsanitize=fuzzer $(MODULE) $(TESTS)/fuzz.c -lm -o "$(BUILD)/fuzz"
 
 fuzz: fuzzer
 	cd "$(BUILD)" && ./fuzz -max_total_time=$(FUZZ_SECONDS) -max_len=1024 -print_final_stats=1 corpus
 
 checked:
 	@mkdir -p "$(BUILD)"
-	clang $(STRICT) $(SANITIZE) $(MODULE) $(TESTS)/module_test.c -o "$(BUILD)/module_test"
+	clang $(STRICT) $(SANITIZE) $(MODULE) $(TESTS)/module_test.c -lm -o "$(BUILD)/module_test"
 	"$(BUILD)/module_test"

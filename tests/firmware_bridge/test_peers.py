@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import re
 import struct
 import subprocess
@@ -17,6 +18,7 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from support.converters import (
     SLOW_HZ,
     RecordingConverter,
+    Wire,
     endpoints,
     null_modem,
     output_of,
@@ -205,6 +207,23 @@ async def test_tls_carries_commands_only_when_each_side_trusts_the_other(
                 lambda: send_power(fleet, 0.5),
             )
     assert set(converter.commands) == (set() if complaint else {0.5})
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_a_tls_handshake_may_take_seconds(certificates):
+    first = itertools.count()
+
+    async def ponder(data):
+        await asyncio.sleep(0 if next(first) else 2.5)
+        yield data
+
+    url = tls_url(certificates, "converter")
+    async with serve(RecordingConverter(), url) as bound, Wire(bound) as wire:
+        wire.replies = ponder
+        url = wire.url.replace("converter.", "host.")
+        async with Fleet(endpoints([url], "power"), 0, SLOW_HZ) as fleet:
+            assert fleet.health()[0].reachable and wire.connections == 1
 
 
 def test_a_key_that_is_not_the_certificates_is_refused(certificates):

@@ -2,7 +2,7 @@
  * Some actions add the right checksums and addresses, to reach the code behind them. */
 #include "harness.h"
 
-enum { PDU, RTU_NOISE, RTU, FRAMED_NOISE, FRAMED, WRITE, ARM, TICK, ACTIONS };
+enum { PDU, RTU_NOISE, RTU, FRAMED_NOISE, FRAMED, WRITE, ARM, TICK, SEALED, STAGE, ACTIONS };
 
 static void check_bank(const wadc_bank *bank) {
     assert(bank->sites <= WADC_MAX_SITES);
@@ -16,7 +16,9 @@ static void check_bank(const wadc_bank *bank) {
 static void step(wadc_module *module, wadc_port *rtu, wadc_port *framed, unsigned choice,
                  const uint8_t *data, size_t size) {
     static const unsigned blocks[] = {WADC_REG_FRAME_TIME, WADC_REG_STAGING,
-                                      WADC_REG_POWER_SETPOINT, WADC_REG_TIMEOUT};
+                                      WADC_REG_POWER_SETPOINT, WADC_REG_TIMEOUT,
+                                      WADC_REG_LEASE_OWNER, WADC_REG_RELEASE};
+    static const unsigned seals[] = {WADC_REG_FRAME_SEAL, WADC_REG_SETPOINT_SEAL, WADC_REG_ARM_SEAL};
     uint8_t message[1 + 255 + 2] = {1};
     uint8_t *const padded = memcpy(message + 1, data, size);
     size_t reply_size = 0;
@@ -39,13 +41,21 @@ static void step(wadc_module *module, wadc_port *rtu, wadc_port *framed, unsigne
         assert(reply_size == 0 || strlen((char *)framed->reply) == reply_size - 1);
         break;
     case WRITE:
-        write_at(module, blocks[choice / ACTIONS % 4], data, size);
+        write_at(module, blocks[choice / ACTIONS % 6], data, size);
         break;
     case ARM:
         arm(module, padded, choice / ACTIONS % (WADC_MAX_SITES + 1));
         break;
     case TICK:
         tick(module, get_f32(padded));
+        break;
+    case SEALED:
+        put_u16(padded, module->owner);
+        put_u16(padded + 2, module->clock_ms);
+        write_at(module, seals[choice / ACTIONS % 3], padded, size);
+        break;
+    case STAGE:
+        wadc_stage(module, get_f32(padded), get_f32(padded + 4));
         break;
     }
     assert(reply_size <= WADC_SERIAL_BUFFER);
@@ -64,7 +74,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     assert(memcmp(&module.limits, &LIMITS, sizeof LIMITS) == 0);
 
     /* Whatever it has been told, a module left alone goes silent. */
-    for (int second = 0; second < 4; second++) tick(&module, 1.0f);
+    for (int second = 0; second < 4 + WADC_LONGEST_WITHDRAWAL_S; second++) tick(&module, 1.0f);
     assert(module.power_pu == 0.0f && module.reactive_pu == 0.0f);
     return 0;
 }

@@ -7,7 +7,7 @@
 #include "wadc_bytes.h"
 #include "wadc_serial.h"
 
-static const wadc_limits LIMITS = {1.0f, 0.5f, 20.0f, 5000.0f, 100.0f, 0.5f};
+static const wadc_limits LIMITS = {1.0f, 0.5f, 20.0f, 5000.0f, 100.0f, 0.25f};
 
 /* A reflected CRC that starts from all ones. */
 static inline uint32_t crc(const uint8_t *data, size_t size, uint32_t ones, uint32_t polynomial) {
@@ -74,12 +74,19 @@ static inline size_t send_framed(wadc_port *port, wadc_module *module, const uin
     return wadc_framed_receive(port, module, 0);
 }
 
-/* Tick, and hold the outputs to the limits. The slack is one rounding of a value near 1. */
+/* Tick, and hold the outputs to the limits. One that has been lowered takes hold at once. The slack
+ * is one rounding of a value near 1. */
 static inline void tick(wadc_module *module, float elapsed_s) {
-    const float before_pu = module->power_pu;
+    const float most_pu = fminf(module->allowed.power_pu, module->available_pu);
+    const float before_pu = fmaxf(-most_pu, fminf(module->power_pu, most_pu));
     wadc_tick(module, elapsed_s);
-    const float reach_pu = elapsed_s > 0.0f ? LIMITS.rate_pu_per_s * elapsed_s : 0.0f;
-    assert(fabsf(module->power_pu) <= LIMITS.power_pu);
-    assert(fabsf(module->reactive_pu) <= LIMITS.reactive_pu);
+    const wadc_limits *rule = module->flags & WADC_FLAG_LIVE ? &module->allowed : &LIMITS;
+    const float reach_pu = rule->rate_pu_per_s * elapsed_s;
+    assert(module->allowed.power_pu <= LIMITS.power_pu);
+    assert(module->allowed.reactive_pu <= LIMITS.reactive_pu);
+    assert(module->allowed.rate_pu_per_s <= LIMITS.rate_pu_per_s);
+    if (!(elapsed_s > 0.0f && elapsed_s <= 1e30f)) return;
+    assert(fabsf(module->power_pu) <= most_pu);
+    assert(fabsf(module->reactive_pu) <= module->allowed.reactive_pu);
     assert(fabsf(module->power_pu - before_pu) <= reach_pu + 2e-7f);
 }

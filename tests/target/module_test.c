@@ -2,6 +2,7 @@
 #include <stdio.h>
 
 #include "harness.h"
+#include "wadc_queue.h"
 
 enum { HEADER = 2 * (WADC_REG_FRAME_SIGNALS - WADC_REG_FRAME_TIME) };
 
@@ -38,7 +39,7 @@ static void the_law_spans_every_site(void) {
     put_header(frame);
     for (int i = 0; i < 2 * WADC_MAX_SITES; i++) put_f32(frame + HEADER + 4 * i, 0x1p-8f);
     assert(write_at(&module, WADC_REG_FRAME_TIME, frame, sizeof frame) == 0);
-    tick(&module, 0.1f);
+    tick(&module, LIMITS.fade_s);
     assert(module.power_pu == WADC_MAX_SITES * 0x1p-7f);
     assert(module.reactive_pu == WADC_MAX_SITES * 0x1p-8f);
 }
@@ -51,7 +52,7 @@ static void a_short_frame_spans_every_site(void) {
     exponents[0] = exponents[1] = (uint8_t)-8;
     for (int i = 0; i < 2 * WADC_MAX_SITES; i++) put_u16(exponents + 2 + 2 * i, (uint16_t)-1);
     assert(send_framed(&port, &module, message, append_crc16(message, sizeof message - 2, 1)) > 0);
-    tick(&module, 0.1f);
+    tick(&module, LIMITS.fade_s);
     assert(module.power_pu == -WADC_MAX_SITES * 0x1p-7f);
 }
 
@@ -62,7 +63,7 @@ static void only_mapped_registers_can_be_read(void) {
             put_u16(pdu + 1, address);
             put_u16(pdu + 3, count);
             const unsigned end = address + count;
-            const int mapped = end <= 64 || (address >= 512 && end <= 512 + 6 * WADC_MAX_SITES);
+            const int mapped = end <= 96 || (address >= 512 && end <= 512 + 6 * WADC_MAX_SITES);
             assert(handle(&module, pdu, sizeof pdu) == (mapped ? 0 : 2));
         }
 }
@@ -76,6 +77,40 @@ static void no_write_changes_the_limits(void) {
             tick(&module, 0.001f);
         }
     assert(memcmp(&module.limits, &LIMITS, sizeof LIMITS) == 0);
+}
+
+static void the_last_addresses_do_not_wrap_round(void) {
+    for (unsigned address = 0xFF80; address <= 0xFFFF; address++) {
+        uint8_t pdu[5] = {3, 0, 0, 0, 125};
+        put_u16(pdu + 1, address);
+        assert(handle(&module, pdu, sizeof pdu) == 2);
+        assert(write_at(&module, address, pdu, 4) == 2);
+    }
+}
+
+static void a_sealed_frame_spans_every_site(void) {
+    uint8_t lease[2 * WADC_LEASE_REGISTERS] = {0, 0, 0, 9, 0, 100};
+    uint8_t pdu[10 + 4 + HEADER + 8 * WADC_MAX_SITES] = {23, 0, WADC_REG_REPORT_FLAGS, 0, 6};
+    for (int i = 0; i < 3; i++) put_f32(lease + 6 + 4 * i, 0.25f);
+    assert(write_at(&module, WADC_REG_LEASE_OWNER, lease, sizeof lease) == 0);
+    put_u16(pdu + 5, WADC_REG_FRAME_SEAL);
+    put_u16(pdu + 7, (sizeof pdu - 10) / 2);
+    pdu[9] = sizeof pdu - 10;
+    assert(sizeof pdu <= WADC_MAX_PDU && handle(&module, pdu, sizeof pdu) == 3);
+    pdu[11] = 9;
+    assert(handle(&module, pdu, sizeof pdu) == 0);
+}
+
+static void a_queue_takes_all_or_nothing_and_keeps_order(void) {
+    static wadc_queue queue;
+    uint8_t data[100];
+    for (unsigned round = 0; round < 10; round++) {
+        for (unsigned i = 0; i < sizeof data; i++) data[i] = (uint8_t)(round + i);
+        assert(wadc_queue_put(&queue, data, 100) && wadc_queue_put(&queue, data, 100));
+        assert(!wadc_queue_put(&queue, data, 56) && wadc_queue_put(&queue, data, 55));
+        for (unsigned i = 0; i < 255; i++) assert(wadc_queue_take(&queue) == data[i % 100]);
+        assert(wadc_queue_size(&queue) == 0);
+    }
 }
 
 static void a_cut_off_request_is_refused(void) {
@@ -124,6 +159,9 @@ int main(void) {
     RUN(a_short_frame_spans_every_site);
     RUN(only_mapped_registers_can_be_read);
     RUN(no_write_changes_the_limits);
+    RUN(the_last_addresses_do_not_wrap_round);
+    RUN(a_sealed_frame_spans_every_site);
+    RUN(a_queue_takes_all_or_nothing_and_keeps_order);
     RUN(a_cut_off_request_is_refused);
     RUN(both_receivers_outlive_an_endless_message);
     RUN(unusable_limits_leave_it_silent);

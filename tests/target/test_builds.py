@@ -39,7 +39,24 @@ def test_the_module_needs_no_library(program, tmp_path, optimisation):
 @pytest.mark.parametrize("sites", [16, 27])
 def test_the_c_tests_pass_under_asan_and_ubsan(make, program, sites):
     program("clang")
-    assert make("checked", f"SITES={sites}").count("passed: ") == 8
+    assert make("checked", f"SITES={sites}").count("passed: ") == 11
+
+
+def test_the_bounds_hold_where_int_has_16_bits(make, program):
+    program("avr-gcc")
+    program("simavr")
+    assert make("avr").count("passed: ") == 4
+
+
+def test_the_documented_instruction_counts_are_the_images(make, program):
+    program("arm-none-eabi-gcc")
+    program("qemu-system-arm")
+    printed = make("count")
+    counts = re.findall(r"(?m)^[\w ]+ (\d+)$", printed)
+    page = (SOURCES.parents[1] / "docs" / "firmware.md").read_text(encoding="utf-8")
+    stated = re.search(r"(?m)^\| 16 sites \|(.*)\|", page)[1].replace(",", "").split("|")
+    assert "refused" not in printed
+    assert list(map(int, counts)) == pytest.approx(list(map(int, stated)), rel=0.25)
 
 
 def test_a_short_seeded_fuzzing_run_finds_nothing(make, program, tmp_path):

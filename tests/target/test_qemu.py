@@ -1,5 +1,7 @@
 """The Cortex-M4 image under QEMU, over its UART."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -9,6 +11,7 @@ from support.converters import (
     RTU,
     SLOW_HZ,
     endpoints,
+    impatient,
     send_power,
     typical_gains,
     typical_signals,
@@ -18,7 +21,7 @@ from support.waiting import asynchronous, until
 from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet
 from firmware_bridge.qemu import run_target
-from firmware_bridge.registers import Limits
+from firmware_bridge.registers import Limits, Nameplate
 from firmware_bridge.virtual import VirtualFleet
 
 SITES = 16
@@ -104,3 +107,18 @@ async def test_the_target_holds_its_own_limits_and_withdraws_when_the_host_goes(
         async with Fleet(endpoints([target.url], "power"), 0, SLOW_HZ, timeout_s=0.6) as fleet:
             await until(lambda: target.power_pu == 0.25, lambda: send_power(fleet, 5.0), 0.02)
         await until(lambda: target.power_pu == 0)
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_the_watchdog_ends_the_output_of_a_loop_that_hangs(monkeypatch):
+    hang = Path(__file__).with_name("hang.c")
+    monkeypatch.setenv("MAKEFLAGS", f"MAIN=mps2/main.c\\ -Wl,--wrap=wadc_tick\\ {hang}")
+    async with (
+        run_target(RTU, PROMPT, Nameplate(0xA1B2C3D4E5)) as target,
+        Fleet(endpoints([impatient(target.url)], "power"), 0, SLOW_HZ) as fleet,
+    ):
+        await until(lambda: target.power_pu == 0.25, lambda: send_power(fleet, 0.25), 0.02)
+        await until(lambda: target.power_pu == 0)
+        await until(lambda: fleet.health()[0].reboots == 1, fleet.poll, 0.02)
+        assert fleet.health()[0].serial_number == "A1B2C3D4E5"

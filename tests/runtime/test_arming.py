@@ -1,0 +1,151 @@
+"""What `hil run` will arm on, and what it hands back."""
+
+import asyncio
+import contextlib
+import shutil
+import socket
+from time import monotonic
+
+import pytest
+from support.converters import TCP, RecordingConverter
+from support.inverter import Inverter
+from support.release1 import STORED
+from support.rigs import private_sockets, write_rig
+from support.waiting import asynchronous, until
+
+from firmware_bridge.server import serve
+from hil.bench.emulation import Emulation
+from hil.bench.virtual import Tampering, VirtualRun
+from hil.errors import InputError
+from hil.rig.rig import load_rig
+from hil.runtime.live import LiveRun
+from hil.runtime.orders import send_order
+
+SHADOW = {"control": {"armed": False}, "runtime": {"journal": False}}
+
+
+@pytest.fixture(autouse=True)
+def sockets():
+    with private_sockets() as folder:
+        yield folder
+
+
+@contextlib.asynccontextmanager
+async def running(rig, arm=False):
+    events = []
+    live = LiveRun(rig, lambda event: events.append(event.text))
+    task = asyncio.create_task(live.run(arm=arm))
+    await until(lambda: events or task.done())
+    try:
+        yield events
+    finally:
+        live.stop.request("the test is over")
+        await task
+
+
+@contextlib.asynccontextmanager
+async def emulated(rig):
+    emulation, ready = Emulation(rig), asyncio.Event()
+    task = asyncio.create_task(emulation.run(on_ready=ready.set))
+    await until(lambda: ready.is_set() or task.done())
+    try:
+        yield
+    finally:
+        emulation.stop.request("the test is over")
+        await task
+
+
+def order(word, rig):
+    return asyncio.to_thread(send_order, word, str(rig.folder / "kundur.toml"))
+
+
+@asynchronous
+async def test_it_does_not_arm_with_megawatts_typed_for_per_unit(tmp_path):
+    converter, complaint = (
+        RecordingConverter(),
+        "enforces 1 pu, but converters.VSC7.limit_pu is 100",
+    )
+    async with serve(converter, TCP) as url:
+        rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
+        rig = rig.changed({"converters": {"VSC7": {"url": url, "limit_pu": 100}}})
+        with pytest.raises(InputError, match=complaint):
+            await LiveRun(rig).run(arm=True)
+        with pytest.raises(InputError, match=complaint):
+            await LiveRun(rig.changed({"control": {"armed": True}})).run()
+        async with running(rig):
+            with pytest.raises(InputError, match=complaint):
+                await order("arm", rig)
+    assert not converter.commands
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_it_disarms_when_a_source_shows_the_rig_to_be_wrong(tmp_path):
+    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
+    async with emulated(rig), running(rig.changed({"grid": {"nominal_hz": 50}}), True) as events:
+        await until(lambda: any(text.startswith("disarming: source pdc") for text in events))
+        assert (await order("status", rig))["state"] == "shadow"
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_disarming_releases_a_profiles_converter(tmp_path):
+    rig, device = (
+        load_rig(write_rig(tmp_path, "kundur", SHADOW)),
+        Inverter(monotonic, reverts=False),
+    )
+    async with emulated(rig), serve(device, TCP) as url:
+        inverter = {"url": url, "mode": "power", "profile": "sunspec-704"}
+        async with running(rig.changed({"converters": {"VSC9": inverter}}), True):
+            await until(lambda: device.enabled)
+            await order("disarm", rig)
+            await until(lambda: not device.enabled)
+
+
+class Blackout(Tampering):
+    def frame(self, run, source, data):
+        return b""
+
+
+@pytest.mark.parametrize("ending", ["disarm", "disarm without data", "trip"])
+def test_a_controller_that_is_not_armed_gives_up_its_leases(ending):
+    run = VirtualRun(load_rig("kundur"), seed=1)
+
+    def leased():
+        return [
+            each.handle(b"\x03\x00\x10\x00\x01")[3] & 32 for each in run.fleet.converters.values()
+        ]
+
+    run.run(2)
+    assert all(leased())
+    if ending == "trip":
+        run.controller._cue("danger", "a test")
+    else:
+        run.tampering = Blackout() if ending != "disarm" else run.tampering
+        run.run(0.5)
+        run.order("disarm")
+    run.run(2)
+    assert not any(leased())
+
+
+@asynchronous
+async def test_it_says_why_the_journals_gains_are_not_used(tmp_path):
+    shutil.copy(STORED / "journal.sqlite", tmp_path / "old")
+    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW, {"runtime": {"journal": "old"}}))
+    async with running(rig) as events:
+        pass
+    assert any("gains are not used: the address of converter VSC7 was" in text for text in events)
+
+
+@asynchronous
+async def test_it_tells_systemd_that_it_is_ready_alive_and_stopping(tmp_path, sockets, monkeypatch):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(f"{sockets}/notify")
+        manager.setblocking(False)
+        monkeypatch.setenv("NOTIFY_SOCKET", f"{sockets}/notify")
+        loop = asyncio.get_running_loop()
+        async with running(load_rig(write_rig(tmp_path, "kundur", SHADOW))):
+            assert await loop.sock_recv(manager, 99) == b"READY=1"
+            assert await loop.sock_recv(manager, 99) == b"WATCHDOG=1\nSTATUS=shadow"
+        while await loop.sock_recv(manager, 99) != b"STOPPING=1":
+            pass
