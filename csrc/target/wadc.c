@@ -297,11 +297,9 @@ static int write_frame(wadc_module *module, const uint8_t *frame, size_t sites) 
 
     /* A host repeats a time while it withdraws for want of data. Any other repeat is no news: it
      * neither keeps the output alive nor brings it back. */
-    const int silent = sum_pu[P] == 0.0f && sum_pu[Q] == 0.0f;
-    if (module->framed && time_us == module->frame_time_us && !silent) {
-        if (!has(module, WADC_FLAG_LIVE)) return refuse(module, WADC_REFUSED_OLD_FRAME);
-        if (level >= module->frame_level) return ACCEPTED;
-    }
+    const int withdraws = level < module->frame_level || (sum_pu[P] == 0.0f && sum_pu[Q] == 0.0f);
+    if (module->framed && time_us == module->frame_time_us && !withdraws)
+        return has(module, WADC_FLAG_LIVE) ? ACCEPTED : refuse(module, WADC_REFUSED_OLD_FRAME);
     const int outcome = command(module, sum_pu[P], sum_pu[Q], sequence != 0 && !held);
     if (outcome != ACCEPTED) return outcome;
     module->frame_time_us = time_us;

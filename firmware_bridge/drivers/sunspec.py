@@ -26,7 +26,7 @@ def _read_pair(address: int) -> Dialogue[bytes | None]:
 
 
 def find_models(needed: int) -> Dialogue[dict[int, range]]:
-    """The addresses of each model's registers, from its id."""
+    """The addresses of each model's registers, from its id, as far as the needed model."""
     for base in _BASES:
         if (yield from _read_pair(base)) == b"SunS":
             break
@@ -41,6 +41,8 @@ def find_models(needed: int) -> Dialogue[dict[int, range]]:
         if model in (0, _END):  # some devices end the chain with 0, or with nothing
             break
         models.setdefault(model, range(address, min(address + 2 + length, _END + 1)))
+        if model == needed:  # a read past the end of the chain might never be answered
+            break
         address += 2 + length
     if needed not in models:
         others = ", ".join(map(str, models)) or "none"

@@ -215,8 +215,8 @@ def test_a_time_may_repeat_while_the_level_falls(bench):
     bench.arm([(0.25, 0, 0)])
     for level in np.arange(8, -1, -1) / 8:
         assert bench.frame(5, level=level) == 0.25 * level
-        bench.tick(0.3)
         assert bench.flags & LIVE
+        bench.tick(0.4)  # a host may take longer than the timeout to see that its data have ended
 
 
 def test_a_repeated_frame_does_not_hold_the_output(bench):
