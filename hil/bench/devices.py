@@ -102,7 +102,8 @@ class Devices:
         if self._rig.converters[name].profile:
             raise SetupError("the Cortex-M4 target runs the firmware module, so it has no profile")
         limits = firmware_limits(self._simulation, name)
-        target = await stack.enter_async_context(run_target(self.urls[name], limits))
+        running = run_target(self.urls[name], limits, Nameplate.named(name))
+        target = await stack.enter_async_context(running)
         self.by_name[name], self.urls[name] = target, target.url
 
     async def _serve(self, names: list[str], stack: AsyncExitStack) -> None:
