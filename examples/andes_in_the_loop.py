@@ -10,6 +10,7 @@ back as the answer. The stream is served by `hil.pmu`, which is not part of the 
 
 import argparse
 import asyncio
+import gc
 import json
 import math
 import os
@@ -125,6 +126,7 @@ async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
     encoder = StreamEncoder(Configuration(1, stations, RATE))
     async with PmuServer(f"tcp://127.0.0.1:{pmu_port}", encoder) as server:
         print(f"Process {os.getpid()} streams at {server.url}", flush=True)
+        gc.freeze()  # a full collection of all that ANDES has loaded would take several frames
         index, due_s, speeds = math.ceil(time.time() * RATE), loop.time(), []
         while True:
             pulse = PULSE_SHARE * (ring.is_set() and len(speeds) < PULSE_S * RATE)

@@ -26,8 +26,8 @@ _IDLE_S = 0.5
 _FIT_S = 5.0
 _SLOWEST_PATH_S = 0.5
 _DELAY_GRAIN_S = 0.002
-_FOLLOWS = 0.9
-"""The correlation of output with command above which their delay is believed."""
+_FOLLOWS = 0.5
+"""An output that correlates less with its commands, at any delay, does not follow them."""
 
 
 class Response(NamedTuple):
@@ -63,7 +63,7 @@ def response(commands: Floats, outputs: Floats, step_s: float, delays_s: Floats)
     correlation = np.abs(means_pu @ given_pu) / np.where(sizes > 0, sizes, 1)
     best = int(correlation.argmax())
     if correlation[best] < _FOLLOWS:
-        return Response(float(means_pu[0] @ given_pu / (given_pu @ given_pu)), None)
+        return Response(0.0, None)
     return Response(float(means_pu[best] @ given_pu / (given_pu @ given_pu)), float(delays_s[best]))
 
 

@@ -93,7 +93,8 @@ class Polled(External):
             # It was read halfway through the exchange, and changed halfway since the read before.
             self.hear(*self._reader.output_pu, (now_s - asked_s) / 2 + (now_s - last_s) / 2)
             last_s = now_s
-            await asyncio.sleep(max(0.0, asked_s + _READ_EVERY_S - now_s))
+            # A slow device is left as long as it took, for it has its commands to answer too.
+            await asyncio.sleep(max(now_s - asked_s, asked_s + _READ_EVERY_S - now_s))
 
 
 def heard_from(listener: PacketListener) -> dict[str, External]:
