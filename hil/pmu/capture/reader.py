@@ -89,21 +89,21 @@ class Capture:
     def _read_raw(
         self, start: bytes, file: IO[bytes], report: Callable[[], None]
     ) -> Iterator[Captured]:
-        decoder, chunk, found = StreamDecoder(), start, False
+        splitter, decoder, chunk, found = FrameSplitter(), StreamDecoder(), start, False
         with self._noting_early_end():
             while chunk:
-                for message in decoder.feed(chunk):
+                for message in map(decoder.decode, splitter.feed(chunk)):
                     found = True
                     yield from self._in_turn("", None, message, decoder)
-                if not found and decoder.drops.noise_bytes > MAX_LEADING_NOISE_BYTES:
+                if not found and splitter.dropped_bytes > MAX_LEADING_NOISE_BYTES:
                     size_mib = MAX_LEADING_NOISE_BYTES >> 20
                     raise InputError(f"there is no C37.118 frame in its first {size_mib} MiB")
                 report()
                 chunk = cast(gzip.GzipFile, file).read1(_CHUNK_BYTES)
-        for message in decoder.finish():
+        for message in map(decoder.decode, splitter.finish()):
             yield from self._in_turn("", None, message, decoder)
-        self.drops.noise_bytes = decoder.drops.noise_bytes
-        self.drops.bad_checksums = decoder.drops.bad_checksums
+        self.drops.noise_bytes = splitter.dropped_bytes
+        self.drops.bad_checksums = splitter.bad_checksums
 
     def _read_packets(
         self, magic: bytes, file: IO[bytes], report: Callable[[], None]
