@@ -5,7 +5,7 @@ from pathlib import Path
 from hil.bench.simulation import Simulation
 from hil.design.offline import design_from_recording as design_law
 from hil.errors import InputError, Refusal
-from hil.identify.meter import ModeReading, measure_modes
+from hil.identify.meter import ModeReading, measure_recording
 from hil.plant import Measurement, Plant
 from hil.plant.outside import OutsidePlant
 from hil.recordings import Recording, read_recording, write_recording
@@ -31,7 +31,7 @@ __all__ = [
 
 def estimate_modes(recording: Recording) -> ModeReading:
     """The recording's modes of 0.1-2.5 Hz and its forced oscillations, as `hil modes` gives."""
-    return measure_modes(recording.step_s, recording.columns)
+    return measure_recording(recording)
 
 
 def run_rig(
