@@ -139,6 +139,8 @@ async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
                 speeds = []
             server.send(encoder.data_frame(index, *report))
             index, due_s = index + 1, due_s + STEP_S
+            if index % (10 * RATE) == 0 and (behind_s := loop.time() - due_s) > 0.1:
+                print(f"{behind_s:.1f} s behind real time: too busy a machine", file=sys.stderr)
             await asyncio.sleep(max(0.001, due_s - loop.time()))
 
 

@@ -110,6 +110,7 @@ class VirtualRun:
         self._step_s = rig.setup.step_s
         self._frames = self._posted = 0
         self._commanded_after_s = 0.0
+        self._is_reactive = np.array([each.reactive_only for each in rig.converters.values()])
         self._silent: frozenset[str] = frozenset()
         self.start_controller(offered, tap)
 
@@ -181,10 +182,10 @@ class VirtualRun:
             self._look_at_links(now_s)
             self._run_controller(now_s + self._step_s - _INSTANT_S)
         power_pu, reactive_pu = self.fleet.tick(self._step_s)
-        self.power_pu = np.array(power_pu)
+        self.power_pu = np.where(self._is_reactive, reactive_pu, power_pu)
         after_s = self._commanded_after_s + self.link_delay_s
         simulation, signs = self.simulation, self.signs
-        simulation.command(signs * self.power_pu, signs * reactive_pu, after_s)
+        simulation.command(signs * power_pu, signs * reactive_pu, after_s)
         simulation.advance(self._step_s)
         self.measurement = simulation.plant.measure()
         self._frames += 1

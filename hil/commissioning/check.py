@@ -133,16 +133,18 @@ async def _pulse(
     if rig.grid.frames_per_s < pulses.LEAST_RATE:
         mend = f"raise grid.frames_per_s to {pulses.LEAST_RATE}, or confirm its sign another way"
         return [Check(subject, "response", "frames this slow cannot show it", mend)]
+    is_reactive = rig.converters[name].reactive_only
     test = pulses.PulseTest(size_pu, rig.grid.frames_per_s)
     while (train := test.next_train()) is not None:
-        test.add(train, await _play(rig, train, fleet, listener))
+        test.add(train, await _play(rig, train, fleet, listener, is_reactive))
     response = test.response
     if response is None:
         detail = f"no PMU saw pulses of ±{size_pu:g} pu within {pulses.LONGEST_DELAY_S:g} s"
         mend = "check that its power stage is enabled and fast, or raise --pulse-share"
         return [Check(subject, "response", detail, mend)]
-    moves = "advances" if response.sign > 0 else "holds back"
-    sign = f"positive power {moves} the angle at {rig.site_names[response.site]}"
+    down, up = ("lowers", "raises") if is_reactive else ("holds back", "advances")
+    moves = f"{up if response.sign > 0 else down} the {'voltage' if is_reactive else 'angle'}"
+    sign = f"positive power {moves} at {rig.site_names[response.site]}"
     delay = f"{response.delay_s * 1e3:.0f} ms round the loop, give or take a frame"
     reverse = "reverse its sign: positive must mean power into the grid"
     hasten = f"shorten its ramps or the links' delay, to under {_SLOWEST_LOOP_S:g} s in all"
@@ -152,8 +154,12 @@ async def _pulse(
     ]
 
 
-async def _play(rig: Rig, train: Floats, fleet: Fleet, listener: Listener) -> Floats:
-    """Answer each sample with the next command, as the controller would. Gives the angles."""
+async def _play(
+    rig: Rig, train: Floats, fleet: Fleet, listener: Listener, is_reactive: bool
+) -> Floats:
+    """Answer each sample with the next command, as the controller would. Gives the angles, or for
+    reactive power the logs of the magnitudes, which it moves as active power does the angles.
+    """
     sites = len(rig.sites)
     angles_rad, silence = np.full((len(train), sites), np.nan), np.zeros(sites)
     first: int | None = None
@@ -164,7 +170,8 @@ async def _play(rig: Rig, train: Floats, fleet: Fleet, listener: Listener) -> Fl
         first = sample.index if first is None else first
         row, power_pu = sample.index - first, 0.0
         if row < len(train):
-            angles_rad[row], power_pu = sample.angle_rad[:sites], float(train[row])
+            moved = np.log(sample.magnitude) if is_reactive else sample.angle_rad
+            angles_rad[row], power_pu = moved[:sites], float(train[row])
         elif row > len(train) + 3:
             done.set()
         fleet.send(sample.time_s, silence, silence, 0.0, [power_pu], [power_pu])

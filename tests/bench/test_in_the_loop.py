@@ -118,3 +118,20 @@ def test_every_template_can_be_rehearsed(hil, name, tmp_path):
     assert result["controller"]["state"] == "active"
     assert (tmp_path / "out" / "mine.journal").is_file()
     assert "is not a rehearsal's" in hil("rehearse", rig, "--out", tmp_path).stderr
+
+
+def test_hil_check_pulses_a_statcom_and_a_reversed_battery_through_one_packet(hil, tmp_path):
+    url = "udp://127.0.0.1:7000?format=opal&slot="
+    converters = {
+        "VSC7": {"url": f"{url}0", "mode": "power", "reactive_only": True},
+        "VSC9": {"url": f"{url}1", "mode": "power"},
+    }
+    rig = write_rig(tmp_path, "kundur", {"converters": converters})
+    reversed_rig = tmp_path / "reversed.toml"
+    reversed_rig.write_text(rig.read_text().replace("slot=1", "slot=1&scale=-1"))
+    with emulating(rig):
+        checks = json.loads(hil("check", reversed_rig, "--pulse", "--json").stdout)["checks"]
+    found = {(each["subject"].split()[-1], each["name"]): each for each in checks}
+    assert "gives no answer" in found["VSC7", "one way"]["detail"]
+    assert "raises the voltage" in found["VSC7", "sign"]["detail"]
+    assert (found["VSC7", "sign"]["passed"], found["VSC9", "sign"]["passed"]) == (True, False)
