@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hil.identify.meter import ModeReading
     from hil.identify.mode import ForcedOscillation, Mode
 
+THIN_ABOVE_VALUES = 4_000_000
 UNITS = {"delta": "rad", "vang": "rad", "iang": "rad", "omega": "pu", "freq": "Hz"}
 
 
@@ -34,12 +35,13 @@ def modes(
     Example:
       hil modes substation.csv --report modes.html
       hil modes north.csv south.csv --json
+      hil modes angles.txt --quantity vang --start 30 --end 90
     """
     from hil.identify.meter import measure_recording
 
     if report:
         check_output(report, ".html", files.paths)
-    recording = files.read()
+    recording = files.read(THIN_ABOVE_VALUES)
     reading = measure_recording(recording)
     if report:
         from hil.view.recording_report import write_modes_report

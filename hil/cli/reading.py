@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hil.cli.output import progress_bar
+from hil.errors import InputError
 
 if TYPE_CHECKING:
     from hil.recordings import Recording
@@ -25,7 +26,10 @@ class RecordingFiles:
 
     paths: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="CSV, COMTRADE or captures; they merge by time."),
+        typer.Argument(
+            metavar="FILE...",
+            help="CSV, Excel, MATLAB, Parquet, COMTRADE or captures; they merge by time.",
+        ),
     ]
     columns: Annotated[
         list[str] | None,
@@ -50,14 +54,25 @@ class RecordingFiles:
         str | None, _option("--encoding", "NAME", "The text encoding, such as cp1251.")
     ] = None
     rate: Annotated[
-        float | None, _option("--rate", "PER_SECOND", "Frames a second, if times do not tell.")
+        float | None,
+        _option("--rate", "PER_SECOND", "Frames a second, if the times are missing or broken."),
     ] = None
+    quantity: Annotated[
+        str | None,
+        _option(
+            "--quantity", "NAME", "The quantity of every column that names none, such as vang."
+        ),
+    ] = None
+    start: Annotated[
+        str | None, _option("--start", "TIME", "Seconds from the start, or a time like 14:05:30.")
+    ] = None
+    end: Annotated[str | None, _option("--end", "TIME", "The same, for the end.")] = None
 
-    def read(self) -> "Recording":
+    def read(self, thin_above: int | None = None) -> "Recording":
         """Read behind a progress bar, and tell on standard error what was dropped or assumed."""
         from hil.recordings import read_recording
 
-        options = asdict(self)
+        options: dict[str, Any] = asdict(self) | {"thin_above": thin_above}
         with progress_bar("Reading") as progress:
             recording = read_recording(*options.pop("paths"), progress=progress, **options)
         for note in recording.notes:
@@ -73,7 +88,14 @@ def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        command(RecordingFiles(**{name: arguments.pop(name) for name in shared}), **arguments)
+        files = RecordingFiles(**{name: arguments.pop(name) for name in shared})
+        try:
+            command(files, **arguments)
+        except MemoryError:
+            raise InputError(
+                f"{files.paths[0]}: there is not enough memory; take a part of the recording with "
+                "--start and --end, or fewer signals"
+            ) from None
 
     # Typer builds the command line from these two.
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -7,12 +7,13 @@ import numpy as np
 from hil.arrays import Floats
 from hil.recordings.job import Job
 from hil.recordings.names import ANGLES, Channel
+from hil.recordings.shelf import Column
 
 _LAG_ROWS = 5  # long enough for an angle's change to stand above its noise
 _MAX_ROWS = 20_000
 
 
-def angle_unit(tables: list[tuple[Floats, dict[Channel, Floats]]], job: Job) -> str:
+def angle_unit(tables: list[tuple[Floats, dict[Channel, Column]]], job: Job) -> str:
     """The unit of a file's unmarked angles. Rows are in time order, frequencies in Hz."""
     unmarked = [
         (channel, values, time_s, columns)
@@ -28,7 +29,7 @@ def angle_unit(tables: list[tuple[Floats, dict[Channel, Floats]]], job: Job) -> 
         if native and votes[0] == "deg":
             job.note("the angles are in degrees, and were converted to radians")
         return votes[0]
-    beyond_a_turn = any((np.abs(values) > 2 * np.pi).any() for _, values, *_ in unmarked)
+    beyond_a_turn = any((np.abs(values()) > 2 * np.pi).any() for _, values, *_ in unmarked)
     unit = "deg" if beyond_a_turn and not native else "rad"
     if votes or beyond_a_turn or not native:
         job.note(f"nothing settles the unit of the angles; took {unit} (--angle-unit states it)")
@@ -36,14 +37,16 @@ def angle_unit(tables: list[tuple[Floats, dict[Channel, Floats]]], job: Job) -> 
 
 
 def _evidence(
-    channel: Channel, angle: Floats, time_s: Floats, columns: dict[Channel, Floats]
+    channel: Channel, column: Column, time_s: Floats, columns: dict[Channel, Column]
 ) -> Iterator[str]:
+    angle = column()
     if unit := _unit_by_wrapping(angle):
         yield unit
         return
     partner = "omega" if channel.quantity == "delta" else "freq"
-    for other, speed in columns.items():
+    for other, values in columns.items():
         if (other.site, other.quantity) == (channel.site, partner) and channel.quantity != "iang":
+            speed = values()
             slip_hz = 55 * (speed - 1) if partner == "omega" else (speed + 5) % 10 - 5
             if unit := _unit_by_slip(angle[:_MAX_ROWS], slip_hz[:_MAX_ROWS], time_s[:_MAX_ROWS]):
                 yield unit

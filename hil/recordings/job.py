@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from hil.errors import InputError
+from hil.recordings.shelf import Shelf
 
 MAX_VALUES = 250_000_000  # 2 GB of float64: two hours of 50 PMUs at 120 frames/s
 MAX_COLUMNS = 10_000
@@ -31,6 +32,10 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     rate: float | None = None
+    quantity: str | None = None  # of every column that names none; a unit may follow
+    start: float | str | None = None  # seconds from the start of the files, or a written time
+    end: float | str | None = None
+    thin_above: int | None = None  # values; a larger recording is filtered down to 10 rows a second
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -53,6 +58,8 @@ class Job:
     options: Options
     alone: bool  # no other file has to line up with this one
     progress: Callable[[float], None]
+    shelf: Shelf
+    quantity: tuple[str, str] | None  # that of --quantity, and its unit
     notes: list[str] = field(default_factory=list)
     renamed: set[str] = field(default_factory=set)  # the --column options that found their column
 

@@ -2,7 +2,8 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from statistics import mode
 from typing import NamedTuple
@@ -16,7 +17,9 @@ from hil.recordings.times import is_stamp, time_role
 _SEPARATORS = "\t;|, "  # a comma may be decimal and a space may be padding, so they come last
 _SAMPLE_LINES, _SAMPLE_ROWS = 10_000, 300  # a line may be empty; a row is not
 _WIDE_COLUMNS, _WIDE_SAMPLE_ROWS = 100, 60  # a wide table shows as much in fewer rows
+_LATE_ROWS = 40
 _NATIVE_VERSION = 1
+_APOSTROPHES = re.compile(r"""(?<!\S)'([^'"]*)'(?!\S)""")
 
 
 class Row(NamedTuple):
@@ -34,6 +37,16 @@ class Layout:
     types: list[str] | None  # only JSIS files have them
     units: list[str]
     sample: list[list[str]]
+    owners: list[str] | None = None  # a row above the headers that says whose each column is
+    overflows: bool = False  # the rows have more cells than the header
+
+    @cached_property
+    def shown(self) -> list[str]:
+        return [header or f"#{number}" for number, header in enumerate(self.headers, 1)]
+
+    def full_headers(self, headers: dict[int, str]) -> dict[int, str]:
+        owners = self.owners or [""] * len(self.headers)
+        return {at: f"{owners[at]} {header}".strip() for at, header in headers.items()}
 
     def numerals(self, column: int) -> list[str]:
         return [cell for cell in self.sample[column] if is_numeral(cell)]
@@ -44,6 +57,9 @@ class Layout:
 
 def split_rows(lines: list[str], separator: str, most: int | None = None) -> list[Row]:
     """The rows that hold anything."""
+    # Where spaces part the cells, a name that holds some may stand between apostrophes.
+    if separator == " ":
+        lines = [_APOSTROPHES.sub(r'"\1"', line) if "'" in line else line for line in lines]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = (Row(reader.line_num, [bare(cell) for cell in cells]) for cells in reader if cells)
     return list(islice((row for row in rows if any(row.cells)), most))
@@ -54,11 +70,28 @@ def used_width(cells: list[str]) -> int:
 
 
 def find_layout(text: str) -> Layout:
-    lines = [line + "\n" for line in text.split("\n")[:_SAMPLE_LINES]]
+    layout = _first_layout(text)
+    # A simulation's first rows may be flat, and show neither its decimal mark nor its range.
+    late = text.rsplit("\n", _LATE_ROWS + 1)[1:-1] if text.count("\n") > _SAMPLE_ROWS * 2 else []
+    try:
+        rows = [row.cells for row in split_rows(late, layout.separator)]
+    except csv.Error:
+        return layout
+    more = _by_column([row for row in rows if any(map(_is_datum, row))], len(layout.headers))
+    return replace(layout, sample=[a + b for a, b in zip(layout.sample, more, strict=True)])
+
+
+def _first_layout(text: str) -> Layout:
+    lines = [line + "\n" for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]]
     fallback = None
     for separator in _SEPARATORS:
         if separator in text and (layout := _try_separator(lines, separator)):
-            if layout.headers[-1] and len(layout.headers) > 1 and layout.header_lines:
+            if (
+                not layout.overflows
+                and any(layout.headers)
+                and len(layout.headers) > 1
+                and layout.header_lines
+            ):
                 return layout
             fallback = fallback or layout
     layout = fallback or _try_separator(lines, ",", least_width=1)
@@ -95,7 +128,33 @@ def _try_separator(lines: list[str], separator: str, least_width: int = 2) -> La
     top = typed[0] if typed else max(candidates, key=lambda at: _header_score(rows[at], width))
     end = is_data.index(True, top + 1)
     body = [row.cells for row, datum in zip(rows[end:], is_data[end:], strict=True) if datum]
-    return _with_header(separator, rows[top:end], body)
+    layout = _with_header(separator, rows[top:end], body)
+    above = rows[top - 1].cells if top and rows[top - 1].line + 1 == rows[top].line else []
+    return _with_owners(layout, above, rows[top + 1].cells if top + 1 < end else [])
+
+
+def _with_owners(layout: Layout, above: list[str], below: list[str]) -> Layout:
+    """Two rows of headers: one says whose a column is, and the other what."""
+    width, headers = len(layout.headers), layout.headers
+    named = [header for header in headers[1:] if header]
+    repeats = len(set(named)) < len(named)
+    below = [names.clean(cell) for cell in _fit(below, width)]
+    worded = [cell for cell in below[1:] if not names.known_unit(cell)]
+    if layout.types:
+        return layout
+    if (repeats or len(named) < width - 1) and 2 * sum(
+        bool(names.describe(c)) for c in worded
+    ) >= width:
+        above, headers = headers, [headers[0], *below[1:]]
+    elif not (
+        used_width(above) > 1 and (repeats or headers[0].startswith(("b:tnow", "Time in s")))
+    ):
+        return layout
+    # A spreadsheet's merged cell has its text in the first of its columns.
+    owners = [""]
+    for owner in map(names.clean, _fit(above, width)[1:]):
+        owners.append(owner or owners[-1])
+    return replace(layout, headers=headers, owners=owners)
 
 
 def _data_rows(rows: list[Row]) -> list[bool]:
@@ -148,7 +207,8 @@ def _with_header(separator: str, heading: list[Row], body: list[list[str]]) -> L
         raise InputError(f"written in version {version[1]} of the format: upgrade wadc-hil")
     types = below.pop(0) if _are_types_and_units(heading[1:]) else None
     units = next((row for row in below if any(map(names.known_unit, row))), [""] * width)
-    return Layout(separator, heading[-1].line, headers, types, units, _by_column(body, width))
+    sample, overflows = _by_column(body, width), len(heading[0].cells) < width
+    return Layout(separator, heading[-1].line, headers, types, units, sample, None, overflows)
 
 
 def _fit(cells: list[str], width: int) -> list[str]:

@@ -9,6 +9,7 @@ from hil.recordings.job import Job
 
 ANGLES = ("vang", "iang", "delta")
 SIGNALS = (*ANGLES, "vmag", "imag", "freq", "omega", "probe", "power", "reactive")
+PHASORS = ("vmag", "vang", "imag", "iang")
 UNUSED = "unused"  # understood, and of no use here
 UNNAMED_SITE = "PMU"
 _NAMEABLE = (*SIGNALS, "status", "site", UNUSED)
@@ -24,6 +25,9 @@ class Channel:
     unit: str = ""
     rank: int = 0  # of several columns for one signal, the lowest is read
     native: bool = False
+    part: str = ""  # "real" or "imaginary", if it is that of a phasor and not its magnitude
+    is_bare: bool = False  # it says 'angle' or 'magnitude', and not of what
+    bay: str = ""  # its site, if its header names none
 
 
 # The quantities that a unit can measure; the first is taken if the name tells nothing.
@@ -45,8 +49,9 @@ _UNIT_SPELLINGS = {
     "hz": "hertz",
     "hz/s": "hz/sec hzps",
     "pu": "p.u. p.u",
-    "v": "volt volts",
-    "a": "amp amps ampere amperes",
+    "v": "volt volts vrms",
+    "kv": "kvrms",
+    "a": "arms amp amps ampere amperes",
     "s": "sec secs second seconds",
     "ms": "msec millis millisecond milliseconds",
     "us": "μs usec microsecond microseconds",
@@ -67,7 +72,7 @@ _CLEAR_WORDS = {
     "status": r"stat|status(?: flags?| word)?|quality|flags|sf$",
     "probe": r"probe",
     "delta": r"rotor angle|delta",
-    "omega": r"omega|(?:rotor )?speed",
+    "omega": r"omega|spd|(?:rotor )?speed",
     "vang": rf"{_VOLTAGE}{_ANGLE}|vph?a|vap|(?:phase )?ang(?:le)?|theta",
     "iang": rf"{_CURRENT}{_ANGLE}|iph?a|iap",
     "vmag": rf"{_VOLTAGE}{_MAGNITUDE}|vphm|vmp|voltage|mag(?:nitude)?",
@@ -91,9 +96,11 @@ _SITE_HEADER = re.compile(
     r"|idcode",
     re.I,
 )
+_BARE = re.compile(r"(phase\W*)?ang(le)?|mag(nitude)?", re.I)
+_BUS = re.compile(r"\d+\|[^|]*\d\.\d*(\|.*)?")  # number, name and kV, as TSAT writes them
 _OPENPDC_PHASOR = re.compile(r"(.+)-P([AM])\d+(?::\w*?([VI])H?)?", re.I)
 _OPENPDC_OTHER = re.compile(r"(.+):[A-Z]{3}(F|DF|S)", re.I)  # after a maker's three letters
-_TYPE_CODE = re.compile(r"([VI])([PABC10])([MA])", re.I)
+_TYPE_CODE = re.compile(r"([VI])([PABC10]?)([MA])", re.I)
 _PLAIN_TYPES = {"f": "freq", "p": "power", "q": "reactive", "stat": "status", "s": "status"}
 _PHASE_RANK = {"a": 1, "b": 2, "c": 2, "0": 3}
 _MAX_HEADER_CHARACTERS = 200
@@ -116,33 +123,41 @@ def split_unit(header: str) -> tuple[str, str]:
     if bracketed and (unit := known_unit(bracketed[2])):
         return bracketed[1].strip(), unit
     # A bare letter at the end is more often a phase or a part of the name than a unit.
-    trailing = re.fullmatch(r"(?:(.*?)(?: in |[ _.:,/-]+))?(\w+/s|[^\W_]{2,}|°|s)", header, re.I)
+    trailing = re.fullmatch(
+        r"(?:(.*?)(?: in |[ _.:,/-]+))?(\w+/s|p\.u\.?|[^\W_]{2,}|°|s)", header, re.I
+    )
     if trailing and (unit := known_unit(trailing[2])):
         return trailing[1] or "", unit
     return header, ""
 
 
-def describe(header: str, unit: str = "") -> Channel | None:
-    """Read a header, with the unit from a row below it if there is one. None if it is unknown."""
+def describe(header: str, unit: str = "", stated: tuple[str, str] | None = None) -> Channel | None:
+    """Read a header, with the unit from a row below it if there is one. None if it is unknown.
+
+    `stated` is the quantity and unit that the user gives to whatever names none.
+    """
     name, own_unit = split_unit(re.sub(r"^\[\d+\] ", "", header))  # a historian's point number
     unit = known_unit(unit) or own_unit
     site, dot, quantity = name.rpartition(".")
     if dot and quantity.strip().lower() in SIGNALS:
         return Channel(header, site.strip(), quantity.strip().lower(), unit, native=True)
+    if _BUS.fullmatch(name) and not unit:
+        return None
     if _SITE_HEADER.fullmatch(name):
         return Channel(header, "", "site")
     if tag := _OPENPDC_PHASOR.fullmatch(name):
         part = "ang" if tag[2].upper() == "A" else "mag"
         return Channel(header, tag[1], (tag[3] or "v").lower() + part, unit)
-    if channel := _from_words(header, name, unit):
+    if channel := _from_words(header, name, unit, stated[0] if stated else None):
         return channel
     tag = _OPENPDC_OTHER.fullmatch(name)
     return Channel(header, tag[1], _PLAIN_TYPES.get(tag[2].lower(), UNUSED)) if tag else None
 
 
-def _from_words(header: str, name: str, unit: str) -> Channel | None:
+def _from_words(header: str, name: str, unit: str, stated: str | None) -> Channel | None:
     possible = _MEASURES.get(unit)
-    for vocabulary in _VOCABULARIES:
+    # A letter among words, as in 'Unit I', says less than the user does.
+    for vocabulary in _VOCABULARIES[: 1 if stated and " " in name else 2]:
         found = [
             (match, quantity)
             for quantity, pattern in vocabulary.items()
@@ -152,13 +167,19 @@ def _from_words(header: str, name: str, unit: str) -> Channel | None:
         if found:
             # The last word wins, as in 'Delta Power Station frequency'; then the longest.
             match, quantity = max(found, key=lambda each: (each[0].end(), -each[0].start()))
-            site = _trim(f"{_trim(name[: match.start()])} {_trim(name[match.end() :])}")
+            site = trim(f"{trim(name[: match.start()])} {trim(name[match.end() :])}")
             phase = match.groupdict().get("phase") or ""
-            return Channel(header, site, quantity, unit, _PHASE_RANK.get(phase.lower(), 0))
-    return Channel(header, _trim(name), possible[0], unit) if possible else None
+            rank, is_bare = _PHASE_RANK.get(phase.lower(), 0), bool(_BARE.fullmatch(match[0]))
+            return Channel(header, site, quantity, unit, rank, is_bare=is_bare)
+    if not possible:
+        return None
+    if possible == ("imag",):  # a bare 'magnitude' is a voltage's, unless it is in amperes
+        name = re.sub(r"(?<![^\W\d_])mag(nitude)?(?![^\W\d_])", "", name, flags=re.I)
+    quantity = stated if stated and stated in possible else possible[0]
+    return Channel(header, trim(name), quantity, unit, is_bare=quantity != stated)
 
 
-def _trim(site: str) -> str:
+def trim(site: str) -> str:
     return site.strip(" _.:,-/!#()[]")
 
 
@@ -171,6 +192,8 @@ def describe_typed(header: str, code: str, unit: str) -> Channel | None:
     named = describe(header, unit)
     if phasor := _TYPE_CODE.fullmatch(code):
         kind, phase, part = (letter.lower() for letter in phasor.groups())
+        if not phase and known_unit(unit) in ("v", "kv", "a", "ka"):
+            part = "m"  # VA in volts is phase A, and in degrees the voltage's angle
         quantity, rank = kind + ("mag" if part == "m" else "ang"), _PHASE_RANK.get(phase, 0)
     elif code.lower() in _PLAIN_TYPES:
         quantity, rank = _PLAIN_TYPES[code.lower()], 0
@@ -181,10 +204,20 @@ def describe_typed(header: str, code: str, unit: str) -> Channel | None:
     else:
         return named
     if header.lower().endswith(code.lower()) and not header[: -len(code)][-1:].isalpha():
-        site = _trim(header[: -len(code)])
+        site = trim(header[: -len(code)])
     else:
         site = named.site if named else header
     return Channel(header, site, quantity, known_unit(unit), rank)
+
+
+def stated_quantity(option: str | None) -> tuple[str, str] | None:
+    """The quantity and the unit in --quantity."""
+    if option is None:
+        return None
+    name, unit = split_unit(clean(option))
+    if name.lower() not in SIGNALS:
+        raise InputError(f"--quantity is one of {', '.join(SIGNALS)}, not {option!r}")
+    return name.lower(), unit
 
 
 def renamed(header: str, number: int, inferred: Channel | None, job: Job) -> Channel | None:

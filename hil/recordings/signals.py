@@ -1,7 +1,8 @@
 """From a file's channels to native signals: one column each, in native units, bad values out."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,16 @@ from hil.arrays import Bools, Floats
 from hil.errors import InputError
 from hil.pmu.quality import MAX_FREQUENCY_ERROR, stat_quality
 from hil.pmu.sample import Quality
+from hil.recordings import stamps
 from hil.recordings.angles import angle_unit
-from hil.recordings.grid import Track, spread_coarse_times
 from hil.recordings.job import Job, listing
 from hil.recordings.names import ANGLES, SIGNALS, UNNAMED_SITE, Channel
+from hil.recordings.phasors import Columns, by_bay, polar
+from hil.recordings.placing import Track
+from hil.recordings.shelf import Column
+from hil.recordings.simulators import DEVIATION
 
+MAX_PHASOR_RATE = 250
 _FILLERS = (-9999.0, -99999.0)
 _SCALES = {"kv": 1e3, "ka": 1e3, "mhz": 1e-3, "w": 1e-6, "kw": 1e-3, "var": 1e-6, "kvar": 1e-3}
 
@@ -23,59 +29,100 @@ class Table:
     """Rows as a file holds them: in any order, in the file's units."""
 
     time_s: Floats
-    columns: list[tuple[Channel, Floats]]
+    columns: Columns
+    may_be_uneven: bool = False
 
 
 def to_tracks(tables: list[Table], job: Job) -> list[Track]:
     gaps: dict[str, Counter[str]] = defaultdict(Counter)
+    tables = _one_for_each_signal([_sorted_out(table, job) for table in tables], job)
     cleaned = [_clean(table, gaps, job) for table in tables]
     for cause, counts in gaps.items():
         if sites := [site or UNNAMED_SITE for site in +counts]:
             job.note(f"rows with {cause} became gaps: {counts.total()}, at {listing(sites)}")
     unit = angle_unit(cleaned, job)
     tracks = []
-    for time_s, columns in cleaned:
+    for table, (time_s, columns) in zip(tables, cleaned, strict=True):
         signals = {}
         for channel, values in columns.items():
             stated = channel.unit if channel.unit in ("deg", "rad") else unit
-            if channel.quantity in ANGLES and stated == "deg":
-                np.radians(values, out=values)
-            signals[f"{channel.site}.{channel.quantity}"] = values
+            in_degrees = channel.quantity in ANGLES and stated == "deg"
+            signals[f"{channel.site}.{channel.quantity}"] = (
+                partial(_radians, values) if in_degrees else values
+            )
         if signals:
-            tracks.append(Track(time_s, signals))
+            tracks.append(Track(time_s, signals, may_be_uneven=table.may_be_uneven))
     if not tracks:
         raise InputError("no signal is recognised; name one with --column HEADER=SITE.QUANTITY")
     return tracks
 
 
+def _radians(degrees: Column) -> Floats:
+    return np.radians(degrees())
+
+
+def _sorted_out(table: Table, job: Job) -> Table:
+    """With true times, no waveforms, and each phasor as a magnitude and an angle at its bay."""
+    time_s = stamps.mended(table.time_s, job)
+    columns = by_bay(_without_waveforms(time_s, polar(table.columns), job), job)
+    columns = [(replace(each, site=each.site or each.bay), values) for each, values in columns]
+    return replace(table, time_s=time_s, columns=columns)
+
+
+def _without_waveforms(time_s: Floats, columns: Columns, job: Job) -> Columns:
+    """A magnitude is never negative, and a waveform is so half of the time."""
+    steps = np.diff(np.unique(time_s[:2000]))
+    if not len(steps) or not np.median(steps) < 1 / MAX_PHASOR_RATE:
+        return columns
+
+    def is_waveform(values: Floats) -> bool:
+        return min((values < 0).sum(), (values > 0).sum()) > len(values) / 4
+
+    waves = [
+        each
+        for each, values in columns
+        if each.quantity in ("vmag", "imag") and is_waveform(values())
+    ]
+    kept = [(each, values) for each, values in columns if each not in waves]
+    if waves:
+        found = f"waveforms at {1 / np.median(steps):.4g} samples/s, not phasors"
+        if not any(each.quantity in SIGNALS for each, _ in kept):
+            raise InputError(f"these are {found}")
+        job.note(f"left out as {found}: {listing([each.header for each in waves])}")
+    return kept
+
+
 def _clean(
     table: Table, gaps: dict[str, Counter[str]], job: Job
-) -> tuple[Floats, dict[Channel, Floats]]:
-    time_s = spread_coarse_times(table.time_s, job.options.rate)
+) -> tuple[Floats, dict[Channel, Column]]:
+    """Site by site, so that only one's columns are in memory."""
+    time_s = table.time_s
     timed = np.flatnonzero(np.abs(time_s) < 1e12)
     if len(timed) < len(time_s):
         job.note(f"rows with no time were dropped: {len(time_s) - len(timed)}")
     order = timed[np.argsort(time_s[timed], kind="stable")]
-    in_order = np.array_equal(order, np.arange(len(time_s)))
-    statuses = [(each, words[order]) for each, words in table.columns if each.quantity == "status"]
-    columns = {
-        channel: _in_native_unit(channel, values if in_order else values[order], job)
-        for channel, values in _one_for_each_signal(table.columns, job)
-    }
-    sites: dict[str, dict[str, Floats]] = defaultdict(dict)
-    for channel, values in columns.items():
-        if channel.quantity != "probe":  # a command is known whatever the PMU saw
-            sites[channel.site][channel.quantity] = values
-    for site, signals in sites.items():
-        flags = [words for each, words in statuses if _covers(each.site, site, len(statuses))]
-        causes = {"a bad status": _flagged(flags, site, signals, job)} if flags else {}
-        causes["impossible values"] = _impossible(signals, len(order))
-        for cause, bad in causes.items():
-            bad &= np.any([np.isfinite(values) for values in signals.values()], axis=0)
-            gaps[cause][site] += int(bad.sum())
-            for values in signals.values():
-                values[bad] = np.nan
-    return time_s[order], columns
+    rows = slice(None) if np.array_equal(order, np.arange(len(time_s))) else order
+    statuses = [(each, words) for each, words in table.columns if each.quantity == "status"]
+    columns = {each: values for each, values in table.columns if each.quantity in SIGNALS}
+    sites = defaultdict(list)
+    for channel in columns:
+        sites[channel.site].append(channel)
+    for site, channels in sites.items():
+        own = {each: _in_native_unit(each, columns[each]()[rows], job) for each in channels}
+        # A command is known whatever the PMU saw.
+        if signals := {each.quantity: own[each] for each in own if each.quantity != "probe"}:
+            flags = [
+                words()[rows] for each, words in statuses if _covers(each.site, site, len(statuses))
+            ]
+            causes = {"a bad status": _flagged(flags, site, signals, job)} if flags else {}
+            causes["impossible values"] = _impossible(signals, len(order))
+            for cause, bad in causes.items():
+                bad &= np.any([np.isfinite(values) for values in signals.values()], axis=0)
+                gaps[cause][site] += int(bad.sum())
+                for values in signals.values():
+                    values[bad] = np.nan
+        columns |= {each: job.shelf.put(values) for each, values in own.items()}
+    return time_s[rows], columns
 
 
 def _covers(status_site: str, site: str, status_columns: int) -> bool:
@@ -84,29 +131,35 @@ def _covers(status_site: str, site: str, status_columns: int) -> bool:
     return site.startswith(status_site) and not site[len(status_site) :][:1].isalnum()
 
 
-def _one_for_each_signal(
-    columns: list[tuple[Channel, Floats]], job: Job
-) -> list[tuple[Channel, Floats]]:
-    best: dict[tuple[str, str], tuple[Channel, Floats]] = {}
-    for channel, values in columns:
-        if channel.quantity not in SIGNALS:
-            continue
-        held, _ = best.setdefault((channel.site, channel.quantity), (channel, values))
-        if held is channel:
-            continue
-        if (held.header.casefold(), held.rank) == (channel.header.casefold(), channel.rank):
-            raise InputError(
-                f"two columns are called {channel.header!r}; "
-                "name one by its number, as in --column '#3=South.freq'"
-            )
-        if channel.rank < held.rank:
-            best[channel.site, channel.quantity] = channel, values
-    kept = {channel for channel, _ in best.values()}
-    if spare := [
-        each.header for each, _ in columns if each.quantity in SIGNALS and each not in kept
-    ]:
+def _one_for_each_signal(tables: list[Table], job: Job) -> list[Table]:
+    """Of a site's columns for one quantity, each table keeps the first of the best rank."""
+    ranks: dict[tuple[str, str], int] = {}
+    for table in tables:
+        for channel, _ in table.columns:
+            signal = channel.site, channel.quantity
+            ranks[signal] = min(ranks.get(signal, channel.rank), channel.rank)
+    result, spare = [], []
+    for table in tables:
+        taken: dict[tuple[str, str], Channel] = {}
+        kept = []
+        for channel, values in table.columns:
+            signal = channel.site, channel.quantity
+            if channel.quantity not in SIGNALS or (
+                signal not in taken and channel.rank == ranks[signal]
+            ):
+                taken[signal] = channel
+                kept.append((channel, values))
+            elif channel.native and channel == taken.get(signal):
+                raise InputError(
+                    f"two columns are called {channel.header!r}; "
+                    "name one by its number, as in --column '#3=South.freq'"
+                )
+            else:
+                spare.append(channel.header)
+        result.append(replace(table, columns=kept))
+    if spare := list(dict.fromkeys(spare)):
         job.note(f"left out, as their site has that signal: {listing(spare)}; --column names them")
-    return list(best.values())
+    return result
 
 
 def _in_native_unit(channel: Channel, values: Floats, job: Job) -> Floats:
@@ -114,6 +167,8 @@ def _in_native_unit(channel: Channel, values: Floats, job: Job) -> Floats:
     if channel.quantity == "probe" and channel.unit not in ("", "pu"):
         raise InputError(f"column {channel.header!r}: a probe must be in pu")
     values *= _SCALES.get(channel.unit, 1.0)
+    if channel.unit == DEVIATION:
+        values += 1
     typical = _typical(values)
     if channel.quantity == "omega":
         for nominal in (50, 60, 100 * np.pi, 120 * np.pi):
@@ -126,7 +181,8 @@ def _in_native_unit(channel: Channel, values: Floats, job: Job) -> Floats:
             per_unit = abs(typical - 1) < 0.1
             kind = "in pu of" if per_unit else "a deviation from"
             job.note(
-                f"{channel.header!r} is taken to be {kind} 60 Hz; the modes do not depend on it"
+                f"a frequency near {per_unit:d} is taken to be {kind} 60 Hz; "
+                "the modes do not depend on it"
             )
             values = 60 * values if per_unit else 60 + values
     return values

@@ -75,7 +75,7 @@ class Source:
         if not self.head:
             raise InputError("the file is empty")
 
-    def pieces(self, max_bytes: int = MAX_BYTES) -> Iterator[bytes]:
+    def pieces(self) -> Iterator[bytes]:
         with self.path.open("rb") as file:
             zipped = file.peek(2)[:2] == _GZIP
             stream = gzip.GzipFile(fileobj=_SmallReads(file)) if zipped else file
@@ -83,8 +83,8 @@ class Source:
             while piece := self._read_piece(stream):
                 done += len(piece)
                 self.share = min(file.tell() / self._size, 1.0)
-                if max(done, self._size) > max_bytes:
-                    raise InputError(f"the content is past the limit of {max_bytes >> 20} MiB")
+                if max(done, self._size) > MAX_BYTES:
+                    raise InputError(f"the content is past the limit of {MAX_BYTES >> 20} MiB")
                 if done > _PIECE_BYTES and done > MAX_EXPANSION * file.tell():
                     raise InputError(f"gzip expands past the limit of {MAX_EXPANSION} times")
                 yield piece

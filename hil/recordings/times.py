@@ -16,7 +16,7 @@ from hil.recordings.numerals import bare
 DAY_S = 86400.0
 _ROLES = {
     "time": r"(utc|gps|local|unix|epoch|elapsed|rel(ative)?)?(date)?"
-    r"(time(stamp)?|t|ts|soc|epoch|utc)(utc|gmt|local)?|zeit(stempel)?|uhrzeit|temps|heure|tiempo|hora",
+    r"(time(stamp)?s?|b?tnow|t|ts|soc|epoch|utc)(utc|gmt|local)?|zeit(stempel)?|uhrzeit|temps|heure|tiempo|hora",
     "date": r"date(utc)?|datum|fecha",
     "fraction": r"frac(sec|tion)?",
 }
@@ -67,32 +67,45 @@ def offset_s(text: str) -> float:
     return int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0)) if found else 0
 
 
-def counts_to_seconds(counts: Floats, header_unit: str, job: Job) -> Floats:
-    """Read a numeric time column, by its stated unit or by its size and step."""
+def count_scale(counts: Floats, header_unit: str, job: Job) -> tuple[float, float]:
+    """A numeric time's count at 1970 or 0, and seconds a count: as stated, or by size and step."""
     distinct = np.unique(counts[np.abs(counts) < 1e20])
     if len(distinct) < 2:
-        return counts
+        return 0.0, 1.0 if not len(distinct) or abs(distinct[0]) < 1e11 else 0.0
     size, step = float(np.median(distinct)), float(np.median(np.diff(distinct)))
     unit = job.options.time_unit or (header_unit if header_unit in SECONDS_PER_UNIT else "")
     if unit == "days" or (not unit and step < 1e-4 and 2e4 < size < 1e6):
-        origin = _MATLAB_1970 if size > 5e5 else _SPREADSHEET_1970 if size > 2e4 else 0
-        return (counts - origin) * DAY_S
+        return _MATLAB_1970 if size > 5e5 else _SPREADSHEET_1970 if size > 2e4 else 0, DAY_S
     if unit:
-        return counts * SECONDS_PER_UNIT[unit]
+        return 0.0, SECONDS_PER_UNIT[unit]
     for least, seconds, origin_s in _EPOCH_COUNTS:
         if size >= least:
-            return counts * seconds - origin_s
-    if not 1e-4 <= step < 2:
+            return origin_s / seconds, seconds
+    if not 1e-4 <= step <= 2.001:
         raise InputError(f"times go up by {step:g} a row, in no stated unit; give --time-unit")
-    return counts
+    if (
+        step >= 1
+        and (job.options.rate or 0) > 1
+        and job.options.rate
+        and not (counts % 1 > 0).any()
+        and len(distinct) == len(counts)
+    ):
+        job.note(f"the times count the rows, which were spaced at --rate {job.options.rate:g}")
+        return 0.0, 1 / (step * job.options.rate)
+    if step >= 1 and 2 * len(distinct) > len(counts):
+        job.note(f"times go up by {step:g} a row, and are taken as seconds (see --time-unit)")
+    return 0.0, 1.0
 
 
-def fractions_to_seconds(counts: Floats, header_unit: str) -> Floats:
-    """Read a column that counts within the second, in its unit or else the least base it fits."""
+def fraction_scale(largest: float, header_unit: str) -> float:
+    """Seconds a count within the second: by its unit, or else by the least base that it fits."""
     if header_unit in SECONDS_PER_UNIT:
-        return counts * SECONDS_PER_UNIT[header_unit]
-    largest = np.max(counts, initial=0, where=np.isfinite(counts))
-    return counts / next((base for base in (1, 1e3, 1e6) if largest < base), 2**24)
+        return SECONDS_PER_UNIT[header_unit]
+    return 1 / next((base for base in (1, 1e3, 1e6) if largest < base), 2**24)
+
+
+class BrokenStamp(InputError):
+    """A cell that is no time. --rate overrides it."""
 
 
 class StampReader:
@@ -103,15 +116,20 @@ class StampReader:
         self._date_numbers: dict[str, int] = {}
         self._first_lines: dict[str, int] = {}
         self._zone_names: set[str] = set()
-        self._runs: list[Floats] = []
+        self._leap_stamps: set[tuple[float, int]] = set()
+        self._quarters: set[float] = set()  # of the day, that times fall in
 
-    def add(self, stamps: NDArray[np.str_], lines: NDArray[np.int64]) -> None:
+    def parts(self, stamps: NDArray[np.str_], lines: NDArray[np.int64]) -> Floats:
+        """The three arguments of `seconds`, which must wait until all stamps have been read."""
         known: dict[str, tuple[float, int, bool]] = {}  # a long table repeats each stamp
         cells = stamps.tolist()
         for cell, line in zip(cells, lines.tolist(), strict=True):
             if cell not in known:
                 known[cell] = self._parse(" ".join(bare(cell).split()), line)
-        self._runs.append(np.array([known[cell] for cell in cells], float).reshape(-1, 3))
+        self._leap_stamps.update((second, day) for second, day, leaps in known.values() if leaps)
+        parts = np.array([known[cell] for cell in cells], float).reshape(-1, 3).T
+        self._quarters.update(np.unique(parts[0][np.isfinite(parts[0])] // (DAY_S / 4)).tolist())
+        return parts
 
     def _parse(self, text: str, line: int) -> tuple[float, int, bool]:
         """Seconds into the day in UTC, the date's number (-1: none), and if it is a leap second."""
@@ -119,16 +137,18 @@ class StampReader:
         if not stamp:
             if not re.search(r"\d", text):
                 return math.nan, -1, False
-            if re.fullmatch(r"\d\d:\d\d[.,]\d+", text):
-                raise InputError(
-                    f"line {line}: {text!r} has lost its date and hour, as when a spreadsheet "
-                    "saves the file; use the original export"
+            if re.fullmatch(r"(\S+ )?\d\d:\d\d[.,]\d+", text):
+                raise BrokenStamp(
+                    f"line {line}: {text!r} has lost its hour, as when a spreadsheet saves the "
+                    "file; use the original export, or --rate if no row is missing"
                 )
-            raise InputError(f"line {line}: {text!r} is not a time; check --time-column")
+            raise BrokenStamp(
+                f"line {line}: {text!r} is not a time; check --time-column, or give --rate"
+            )
         hour, minute = int(stamp["hour"]), int(stamp["minute"])
         second = float(f"{stamp['second'] or 0}.{stamp['fraction'] or 0}")
         if hour > (12 if stamp["half"] else 24) or minute > 59 or second >= 61:
-            raise InputError(f"line {line}: {text!r} is not a time of day")
+            raise BrokenStamp(f"line {line}: {text!r} is not a time of day")
         if stamp["half"]:
             hour = hour % 12 + (12 if stamp["half"][0] in "pP" else 0)
         seconds = 3600 * hour + 60 * minute + second
@@ -151,16 +171,19 @@ class StampReader:
         self._first_lines.setdefault(date, line)
         return self._date_numbers.setdefault(date, len(self._date_numbers))
 
-    def seconds(self) -> Floats:
-        time_s, date_numbers, leaping = np.concatenate(self._runs).T
-        if self._first_lines:
-            days = np.array([*days_since_1970(self._first_lines, self._job), math.nan])
-            time_s = time_s + DAY_S * days[date_numbers.astype(int)]
-        elif (time_s > DAY_S / 2).any() and not (np.abs(time_s - DAY_S / 2) < DAY_S / 4).any():
-            time_s = np.where(time_s < DAY_S / 2, time_s + DAY_S, time_s)  # through midnight
-        leap_s = time_s[leaping > 0]
+    def seconds(self, time_s: Floats, date_numbers: Floats, leaping: Floats) -> Floats:
+        time_s = self._dated(time_s, date_numbers)
+        leap_s = self._dated(*np.array(list(self._leap_stamps)).reshape(-1, 2).T)
         # One row at second 60 is only a rounding of 59.9996.
         if len(np.unique(leap_s)) > 1 and np.ptp(leap_s) < 1:
             self._job.note("times after the leap second are one second later than written")
             time_s = time_s + ((time_s >= np.floor(leap_s.min())) & (leaping == 0))
+        return time_s
+
+    def _dated(self, time_s: Floats, date_numbers: Floats) -> Floats:
+        if self._first_lines:
+            days = np.array([*days_since_1970(self._first_lines, self._job), math.nan])
+            return time_s + DAY_S * days[date_numbers.astype(int)]
+        if max(self._quarters, default=0) > 2 and self._quarters.isdisjoint((1, 2)):
+            return np.where(time_s < DAY_S / 2, time_s + DAY_S, time_s)  # through midnight
         return time_s

@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 from support import exports
+from support.packets import capture, ethernet, ipv4, udp
+from support.pmu import cfg2, steady, stream
 
 from hil.pmu import Configuration, Phasor, Station, StreamEncoder
 from hil.pmu.decoder import StreamDecoder
@@ -82,3 +84,15 @@ def test_real_captures_hold_what_tshark_decodes(reference_data, name, phasors):
         assert np.isfinite(volts).sum() == flow["counts"]["data"]
         assert volts[middle["index"]] == pytest.approx(phasor["mag"], abs=1e-3)
         assert frequency_hz[middle["index"]] == pytest.approx(station["freq_hz"], abs=1e-4)
+
+
+@pytest.mark.parametrize(("second_hz", "sites"), [(60.02, 2), (60.01, 1)], ids=["twins", "copies"])
+def test_senders_with_one_name_and_id_are_two_sites_if_they_differ(read, second_hz, sites):
+    encoder = stream("PMU1")
+    datagrams = [
+        udp(frame, port)
+        for port, hz in ((4713, 60.01), (4714, second_hz))
+        for frame in (cfg2(encoder), *(steady(encoder, k, frequency_hz=hz) for k in range(20)))
+    ]
+    recording = read(capture(ethernet(ipv4(each)) for each in datagrams))
+    assert sum(name.endswith(".freq") for name in recording.columns) == sites

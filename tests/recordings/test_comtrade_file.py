@@ -62,7 +62,7 @@ def test_rectangular_phasors_become_polar(read_pair):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b"30,120", b"30,121", "declares 121 samples, and the data has 120"),
+        (b"ASCII", b"BINARY", "declares 120 samples.*not numbered in turn"),
         (b"30,120", b"30,9000000000", "past the limit"),
         (b"4,3A", b"4,900000000A", "10000 at most"),
         (b"1e-05", b"small", "configuration is malformed"),
@@ -85,3 +85,27 @@ def test_waveforms_are_not_mistaken_for_phasors(read_pair):
 def test_a_configuration_needs_its_data(read):
     with pytest.raises(InputError, match=r"\.dat file"):
         read(exports.comtrade()[0])
+
+
+@pytest.mark.parametrize("kind", ["ASCII", "BINARY"])
+@pytest.mark.parametrize(
+    ("old", "new", "padding", "note"),
+    [
+        (b"30,120", b"30,119", b"", "declares 119 samples"),
+        (b"30,120", b"30,121", b"\x1a" * 50, "declares 121 samples"),
+        (b"25/03/2024", b"03/25/2024", bytes(64), "day and the month"),
+    ],
+)
+def test_a_recorders_small_liberties_are_noted(read_pair, kind, old, new, padding, note):
+    configuration, data = exports.comtrade(kind=kind)
+    recording = read_pair(configuration.replace(old, new), data + padding)
+    assert_is_the_measurement(recording, tolerance=RESOLUTION)
+    assert any(note in each for each in recording.notes)
+
+
+def test_stamps_show_the_rows_that_were_dropped_and_renumbered(read_pair):
+    configuration, data = exports.comtrade()
+    kept = [line.partition(b",")[2] for row, line in enumerate(data.split()) if row % 10 != 5]
+    data = b"\n".join(b"%d,%s" % pair for pair in enumerate(kept, 1))
+    recording = read_pair(configuration.replace(b"30,120", b"30,108"), data)
+    assert np.flatnonzero(np.isnan(recording.columns["A.freq"])).tolist() == [*range(5, 120, 10)]

@@ -86,3 +86,24 @@ def test_a_missing_file_and_a_folder_are_refused(tmp_path):
 def test_a_bad_option_is_refused_by_its_flag(read, option):
     with pytest.raises(InputError, match="--" + next(iter(option)).replace("_", "-")):
         read(table(), **option)
+
+
+@pytest.mark.slow
+def test_a_large_recording_is_filtered_down_as_it_is_read(tmp_path):
+    time_s = np.arange(60_000) / 60
+    slow = np.sin(2 * np.pi * 2.0 * time_s)
+    angle = np.angle(np.exp(1j * (time_s + 0.1 * slow + 0.1 * np.sin(2 * np.pi * 9.0 * time_s))))
+    angle[30_000:30_060] = np.nan
+    header = ",".join(["time", *(f"S{number}.vang" for number in range(60))])
+    lines = (f"{at:.4f}" + f",{value:.6f}" * 60 for at, value in zip(time_s, angle, strict=True))
+    (path := tmp_path / "long.csv").write_text("\n".join([header, *lines, ""]))
+    tracemalloc.start()
+    recording = read_recording(path, thin_above=1_000_000)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 60 * time_s.nbytes
+    assert recording.step_s == 0.1
+    error = recording.columns["S7.vang"] - (time_s + 0.1 * slow)[::6]
+    assert np.nanmax(np.abs(error)) < 2e-4
+    assert 10 < np.isnan(error).sum() < 30
+    assert "filtered down to 10 frames/s" in recording.notes[0]

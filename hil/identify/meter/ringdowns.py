@@ -30,7 +30,7 @@ NOISE_S = 120.0
 LEAST_RISE = 16.0
 LEAST_CYCLES = 2.0
 # Of the signals, unless the noise explains it. With more left over, something still drives them.
-MOST_MISFIT = 0.2
+MOST_MISFIT, EXACT_MISFIT = 0.2, 0.005
 MOST_AMBIENT_SHARE = 0.25
 USUAL_DAMPING = 0.05
 # A smaller share of the swing than this is as likely an overtone as a mode.
@@ -45,6 +45,8 @@ class RingDown:
     start_s: float
     end_s: float
     modes: list[Mode]
+    misfit: float
+    """What the fit leaves, as a share of the signals."""
 
     def as_json(self) -> dict[str, Any]:
         modes = [mode.as_json() for mode in self.modes]
@@ -86,7 +88,9 @@ def find_ring_downs(
         ]
         if modes:
             modes.sort(key=lambda mode: mode.frequency_hz)
-            found.append(RingDown(rows.start * step_s, rows.stop * step_s, modes))
+            found.append(
+                RingDown(rows.start * step_s, rows.stop * step_s, modes, float(decay.misfit.std()))
+            )
     return found
 
 
@@ -102,6 +106,13 @@ def with_ring_downs(ambient: list[Mode], ring_downs: list[RingDown]) -> list[Mod
             else:
                 free.remove(twin)
                 modes[twin] = min(modes[twin], mode, key=_width)
+    # Beside a swing that is explained to its last digits, a vague pole is its rounding error.
+    exact = [mode for each in ring_downs if each.misfit < EXACT_MISFIT for mode in each.modes]
+    modes = [
+        mode
+        for mode in modes
+        if not any(_distance(mode, e) < 1 and _width(mode) > 8 * _width(e) for e in exact)
+    ]
     return sorted(modes, key=lambda mode: mode.frequency_hz)
 
 
