@@ -25,7 +25,7 @@ class _Analog(NamedTuple):
 def write_comtrade(run: Run, incident: Incident, path: Path) -> None:
     """Write the .cfg at `path`, and the .dat beside it. Lost frames are missing values."""
     setup, rows = run.setup, incident.rows
-    places = np.rint((rows["time_s"] - rows["time_s"][0]) * setup.frames_per_s).astype(int)
+    places = incident.places(setup)
     count, analogs = places[-1] + 1, _analogs(run, incident)
     digitals = {"output on": rows["level"] > 0, "test signal on": rows["probe_pu"].any(axis=1)}
     data = np.full((count, 2 + len(analogs) + len(digitals)), _MISSING)

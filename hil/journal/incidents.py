@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil.control.messages import Event, State
 from hil.control.settings import Setup
@@ -32,6 +33,11 @@ class Incident:
     @property
     def time_s(self) -> float:
         return self.causes[0].time_s
+
+    def places(self, setup: Setup) -> NDArray[np.int_]:
+        """Each row's frame, counted from the first. Lost frames leave gaps."""
+        time_s = self.rows["time_s"]
+        return np.rint((time_s - time_s[0]) * setup.frames_per_s).astype(int)
 
 
 def incident_layout(setup: Setup) -> np.dtype[np.void]:

@@ -40,8 +40,11 @@ class Outcome:
 
     def when(self, damping: Damping) -> str:
         measured_s = damping.measured_s or 0.0
-        doubts = (e for e in self._events if e.kind == "change" and e.time_s >= measured_s)
-        outdated = ", before a change" if any(doubts) else ""
+        doubt = next(
+            (e for e in self._events if e.discredits_gains and e.time_s >= measured_s), None
+        )
+        cause = "a change" if doubt and doubt.kind == "change" else "control was found to do harm"
+        outdated = f", before {cause}" if doubt else ""
         return f"estimated at {duration(measured_s - self.origin_s)}{outdated}"
 
     def verdict(self, remarks: list[str]) -> Html:

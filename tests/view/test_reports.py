@@ -8,8 +8,10 @@ from support.journals import VERSION_1, eventful, record, sql, whole_job
 
 from hil.bench.ringdown import ring_down
 from hil.control.damping import Damping
+from hil.control.messages import Event
 from hil.identify.mode import ForcedOscillation, Mode
 from hil.journal import JournalReader, codec, last_verified
+from hil.journal.incidents import Incident, incident_layout
 from hil.plant import BusFault
 from hil.recordings import Recording
 from hil.rig.rig import load_rig
@@ -18,6 +20,7 @@ from hil.view.charts import chart, heatmap
 from hil.view.demo_report import write_demo_report
 from hil.view.page import write_report
 from hil.view.recording_report import write_modes_report
+from hil.view.ringing import ringing_of
 from hil.view.run_report import RunStory, write_run_report
 
 AWKWARD = "</script><b>A&amp;B</b>%{x}"
@@ -195,7 +198,7 @@ def test_a_disturbance_is_plotted_with_a_fit_near_the_true_mode(page, tmp_path):
     def fault(run):
         run.run(30)
         run.plant.schedule(BusFault(at_s=0, bus=7))
-        run.run(20)
+        run.run(42)
 
     made = record(tmp_path / "j", fault, load_rig("kundur").changed({"control": {"armed": False}}))
     with JournalReader(made.path) as journal:
@@ -203,7 +206,20 @@ def test_a_disturbance_is_plotted_with_a_fit_near_the_true_mode(page, tmp_path):
     load(page, tmp_path / "r.html")
     incident = page.locator("article")
     expect(incident.locator(".legendtext", has_text="Fit to")).to_have_count(1)
-    said = re.search(r"without control: (\S+)\s% damping at (\S+) Hz", incident.inner_text())
+    said = re.search(
+        r"without control: damping of (\S+)\s% \(.*?\) at (\S+)\sHz", incident.inner_text()
+    )
     true = made.run.true_modes(closed=False)
     assert float(said[1]) == pytest.approx(100 * true.least_damping, abs=1.5)
     assert float(said[2]) == pytest.approx(true.frequency_hz[true.damping_ratio.argmin()], abs=0.02)
+
+
+@pytest.mark.parametrize("size_hz", [0.02, 0.0], ids=["growth", "noise"])
+def test_the_growth_before_a_lockout_is_fitted_and_noise_is_not(size_hz):
+    setup, time_s = load_rig("kundur").setup, np.arange(600) / 30
+    rows = np.zeros(len(time_s), incident_layout(setup))
+    wave = size_hz * np.exp(0.04 * 4 * time_s) * np.cos(4 * time_s)
+    noise = np.random.default_rng(1).normal(0, 0.002, (len(time_s), 4))
+    rows["time_s"], rows["frequency_hz"] = time_s, 60 + np.outer(wave, [1, 1, -1, -1]) + noise
+    found = ringing_of(Incident("lockout", [Event(18.0, "state", "tripped: why")], rows), setup)
+    assert f"{percent(-0.04)} at 0.64 Hz" in found.words if size_hz else found is None
