@@ -118,7 +118,7 @@ def truth_line(truth: "Truth") -> str:
         held = f"{percent(closed.least_damping)}{unstable} with the gains held"
         parts[0] += f", {held}" if truth.acts else f", as no converter acts ({held})"
     elif truth.acts:
-        parts[0] += ", unknown under control, as its controller is not on this machine"
+        parts[0] += ", unknown under control, as no controller here tells its gains"
     for name, power_pu in truth.power_pu.items():
         path = f" ({_path(truth.paths[name])})" if name in truth.paths else ""
         parts.append(f"{name} {power_pu:+.2f} pu{path}")

@@ -160,6 +160,8 @@ def _plan(
     aimed = found.of_modes(_candidates(found))
     if not aimed.noise.all():
         raise InputError("no load stirs the grid's modes, so there is nothing to size a rating by")
+    if not (aimed.push.any() and aimed.shape.any()):
+        raise InputError("no converter moves the grid's weak modes, or no site sees them")
     everywhere = range(len(linear.converter_names))
     least_pu = np.min([_spent(aimed, [at])[:, 0] for at in everywhere], axis=0)
     for mode in _listed(aimed.of_modes(least_pu > _OUT_OF_REACH * least_pu.min())):

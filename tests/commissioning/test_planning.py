@@ -95,3 +95,17 @@ def test_two_commands_raise_the_inter_area_damping(hil, reference_data, tmp_path
     )
     assert result["stable"]
     assert after > before + 0.02
+
+
+@pytest.mark.parametrize(
+    ("changes", "complaint"),
+    [
+        ({"Bp": np.zeros((6, 2))}, "no converter moves"),
+        ({"C": np.zeros((3, 6))}, "no site sees"),
+        ({"Bload": np.zeros((6, 3))}, "no load stirs"),
+        ({"A": -np.eye(6)}, "nothing to damp"),
+    ],
+)
+def test_a_grid_that_cannot_be_planned_for_is_explained(tmp_path, changes, complaint):
+    with pytest.raises(InputError, match=complaint):
+        plan_rig(str(saved(tmp_path, **changes)))
