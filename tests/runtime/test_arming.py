@@ -6,6 +6,7 @@ import shutil
 import socket
 from time import monotonic
 
+import numpy as np
 import pytest
 from support.converters import TCP, RecordingConverter
 from support.inverter import Inverter
@@ -149,3 +150,14 @@ async def test_it_tells_systemd_that_it_is_ready_alive_and_stopping(tmp_path, so
             assert await loop.sock_recv(manager, 99) == b"WATCHDOG=1\nSTATUS=shadow"
         while await loop.sock_recv(manager, 99) != b"STOPPING=1":
             pass
+
+
+def test_the_emulator_leaves_it_to_the_host_to_lower_the_plants_limits():
+    rig = load_rig("kundur").changed({"converters": {"VSC7": {"limit_pu": 0.2}}})
+    run = VirtualRun(rig, seed=1)
+    run.fleet.update_gains(np.ones((2, 4)), np.zeros((2, 4)), activate_s=0)
+    for frame in range(30):
+        run.fleet.send(frame / 30, np.ones(4), np.zeros(4), 1.0)
+        power_pu, _ = run.fleet.tick(1 / 30)
+    assert run.fleet.converters["VSC7"].limits.power_pu == 1
+    assert power_pu == pytest.approx([0.2, 1.0])
