@@ -17,7 +17,7 @@ from firmware_bridge.plan import (
     stale_timeout_s,
     terms_of,
 )
-from firmware_bridge.registers import Limits
+from firmware_bridge.registers import Limits, Nameplate
 from firmware_bridge.software import SoftwareConverter
 
 
@@ -73,7 +73,8 @@ class VirtualFleet(BaseFleet):
                 terms = terms_of(endpoint, rate_hz, timeout_s, None)
                 driver = module_driver(endpoint, sites, terms, self._clock_s)
             strides.append(round(terms.period_s * rate_hz))
-            converter = self.converters[endpoint.name] = SoftwareConverter(own)
+            converter = SoftwareConverter(own, Nameplate.named(endpoint.name))
+            self.converters[endpoint.name] = converter
             link = self.links[endpoint.name] = VirtualLink(converter)
             self._members.append((Watch(endpoint.name, driver, terms.timeout_s), link))
         super().__init__([watch for watch, _ in self._members], sites, strides)

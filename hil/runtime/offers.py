@@ -73,7 +73,10 @@ def _difference(then: Mapping[str, str], rig: Rig, fleet_health: Sequence[Health
 
 
 def _as_described(rig: Rig) -> dict[str, str]:
-    """For gains that were stored without their wiring: the rig of the run that verified them."""
+    """For gains that were stored without their wiring: the rig of the run that verified them.
+
+    They have no serial numbers to follow a converter by, so only an exchange of addresses counts.
+    """
     assert rig.journal_path
     with JournalReader(rig.journal_path) as journal:
         texts = journal.query(
@@ -81,6 +84,8 @@ def _as_described(rig: Rig) -> dict[str, str]:
             " ORDER BY id DESC LIMIT 1"
         )
     try:
-        return wiring(parse_rig(texts[0][0], rig.name, rig.folder)) if texts else {}
+        then = wiring(parse_rig(texts[0][0], rig.name, rig.folder)) if texts else {}
     except InputError:
         return {}
+    now, known = wiring(rig), set(then.values())
+    return {key: then[key] for key in then if not key.startswith(_ADDRESS) or now.get(key) in known}

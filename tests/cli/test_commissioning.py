@@ -10,8 +10,8 @@ from hil.rig.rig import load_rig
 ONE_PMU_ON_EACH_TRANSPORT = {
     "pdc": {"sites": ["G1"]},
     "udp": {"url": "udp://127.0.0.1:1?id=2", "sites": [{"name": "G2", "station": 22}]},
-    "both": {"url": "tcp+udp://127.0.0.1:1?data_port=1", "sites": [{"name": "G3", "phasor": "VA"}]},
-    "push": {"url": "spontaneous://127.0.0.1:1", "sites": [{"name": "G4", "station": "East"}]},
+    "both": {"url": "tcp+udp://127.0.0.1:2?data_port=3", "sites": [{"name": "G3", "phasor": "VA"}]},
+    "push": {"url": "spontaneous://127.0.0.1:4", "sites": [{"name": "G4", "station": "East"}]},
 }
 
 

@@ -132,10 +132,11 @@ def test_a_controller_that_is_not_armed_gives_up_its_leases(ending):
 @asynchronous
 async def test_it_says_why_the_journals_gains_are_not_used(tmp_path):
     shutil.copy(STORED / "journal.sqlite", tmp_path / "old")
-    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW, {"runtime": {"journal": "old"}}))
+    changes = {"runtime": {"journal": "old"}, "grid": {"base_mva": 50}}
+    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW, changes))
     async with running(rig) as events:
         pass
-    assert any("gains are not used: the address of converter VSC7 was" in text for text in events)
+    assert any("gains are not used: the system base was 100 MVA" in text for text in events)
 
 
 @asynchronous

@@ -65,6 +65,8 @@ def test_without_serial_numbers_gains_are_bound_to_the_addresses(rig, stored_by_
     assert journal_offer(rig, nameless).verified
     offer = journal_offer(swapped(rig), nameless)
     assert offer.verified is None and offer.dropped.startswith("the address of converter VSC7 was")
+    moved = rig.changed({"converters": {"VSC7": {"url": "modbus-tcp://127.0.0.1:1"}}})
+    assert (journal_offer(moved, nameless).dropped is None) == stored_by_release_1
 
 
 @pytest.mark.parametrize(
