@@ -36,6 +36,7 @@ from hil.loop.snapshot import Snapshot, take_snapshot
 from hil.plant import Modes, Plant
 from hil.plant.outside import OutsidePlant
 from hil.rig.rig import Rig
+from hil.runtime.offers import wiring
 
 EPOCH_S = 1_767_225_600
 """The PMUs' time at the start of a run: 2026-01-01."""
@@ -130,6 +131,7 @@ class VirtualRun:
     def start_controller(self, offered: Verified | None = None, tap: Tap | None = None) -> None:
         """Put a new controller in the place of the present one, as a restart does."""
         self.loop = ControlLoop(self.rig, offered, tap, self._wall_s)
+        self.loop.wiring = self._wiring
         self.controller.drop_single_lag()
         self._alive = True
         self._due: list[_Due] = []
@@ -137,6 +139,9 @@ class VirtualRun:
         for source, stream in self.simulation.streams.items():
             for frame in stream.encoder.configuration_frames():
                 self._post(self.time_s, Received(source, frame, self.time_s))
+
+    def _wiring(self) -> dict[str, str]:
+        return wiring(self.rig, self.fleet.health())
 
     def kill_controller(self) -> None:
         """From now on the converters hear nothing."""
