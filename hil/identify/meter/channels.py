@@ -51,8 +51,12 @@ def condense(signals: Floats, step_s: float = 0.1) -> Floats:
     centred = signals - signals[known].mean(axis=0)
     # At about 10 samples/s this passes 0.2 to 1.5 Hz. In slow data the modes reach half the rate.
     zeros = np.array([1, 1, -1, -1]) / 3 if haste(step_s) == 1 else np.array([1.0, -1.0])
-    in_band = lfilter(zeros, [1, -0.8], np.nan_to_num(centred), axis=0)[known]
-    scale = np.maximum(in_band.std(axis=0), 1e-300)
-    energy, mixes = np.linalg.eigh((in_band / scale).T @ (in_band / scale))
+    in_band = np.empty((known.sum(), signals.shape[1]), order="F")
+    for filtered, values in zip(in_band.T, centred.T, strict=True):
+        filtered[:] = lfilter(zeros, [1, -0.8], np.nan_to_num(values))[known]
+        scale = max(filtered.std(), 1e-300)
+        filtered /= scale
+        values /= scale
+    energy, mixes = np.linalg.eigh(in_band.T @ in_band)
     kept = np.flatnonzero(energy > 1e-9 * energy[-1])[-_room(int(known.sum())) :]
-    return centred / scale @ mixes[:, kept]
+    return centred @ mixes[:, kept]

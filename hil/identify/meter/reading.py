@@ -34,8 +34,8 @@ from hil.identify.meter.subspace import Pole, find_poles
 from hil.identify.meter.windows import Windows
 from hil.identify.mode import BAND_HZ, ForcedOscillation, Mode
 from hil.recordings import Recording
+from hil.recordings.thinning import thinning_factor
 
-WORKING_RATE_HZ = 10.0
 LONGEST_STEP_S = 2.0
 # The share of half the rate up to which a mode can be told from its mirror image.
 USABLE_BAND = 0.95
@@ -84,20 +84,72 @@ def measure_recording(recording: Recording) -> ModeReading:
     return _measure(recording.step_s, recording.columns, recording.skipped_s)
 
 
+@dataclass(frozen=True)
+class _Data:
+    """What the fits need of a recording, at about 10 samples/s. Events are gaps."""
+
+    step_s: float
+    channels: Floats
+    inputs: Floats
+    lines: list[Line]
+    swings: dict[str, Floats]
+    """Each site's speed without the lines."""
+    usable_s: float
+
+    @property
+    def band_hz(self) -> tuple[float, float]:
+        return BAND_HZ[0], min(BAND_HZ[1], USABLE_BAND / (2 * self.step_s))
+
+
 def _measure(step_s: float, columns: Mapping[str, Floats], start_s: float) -> ModeReading:
+    data, forced, notes = _prepared(step_s, columns, start_s)
+    if step_s > LONGEST_USUAL_STEP_S:
+        notes.insert(0, remarks.slow_note(step_s, data.band_hz[1]))
+    ring_downs = [
+        ring_down.later(start_s)
+        for ring_down in find_ring_downs(
+            data.step_s,
+            remove_lines(data.channels, data.lines),
+            data.inputs,
+            data.lines,
+            data.band_hz,
+            data.swings,
+        )
+    ]
+    try:
+        _require_enough(step_s, data.usable_s, SHORTEST_S)
+        ambient = _ambient_modes(data, notes)
+    except _TooLittleData:
+        if not ring_downs and not data.lines:
+            raise
+        ambient = []
+        notes.append("Too little data is left for a fit of the ambient swings.")
+    modes = with_ring_downs(ambient, ring_downs)
+    notes += change_notes(ambient, ring_downs)
+    undecided_hz = remarks.undecided(modes, ring_downs, data.usable_s)
+    notes += map(remarks.undecided_note, undecided_hz) if modes else [remarks.NO_MODES]
+    notes += wander_notes(data.lines) + remarks.harmonic_notes(forced)
+    named_hz = np.array([m.frequency_hz for m in modes] + [f.frequency_hz for f in forced])
+    peak_hz = strongest_peak(data.step_s, list(data.swings.values()), data.band_hz)
+    notes += remarks.peak_notes(peak_hz, named_hz)
+    return ModeReading(modes, forced, notes, ring_downs, undecided_hz)
+
+
+def _prepared(
+    step_s: float, columns: Mapping[str, Floats], start_s: float
+) -> tuple[_Data, list[ForcedOscillation], list[str]]:
+    """All that needs every signal, so that their memory is free before the fits begin."""
     signals = _checked_signals(step_s, columns)
-    factor = max(1, int(1.05 / (step_s * WORKING_RATE_HZ)))
+    factor = thinning_factor(step_s)
     slow_step_s = step_s * factor
-    band_hz = (BAND_HZ[0], min(BAND_HZ[1], USABLE_BAND / (2 * slow_step_s)))
-    notes = [remarks.slow_note(step_s, band_hz[1])] if step_s > LONGEST_USUAL_STEP_S else []
     slow = _thinned(signals, factor)
     probes = [thin(probe, factor) for probe in probe_signals(step_s, columns)]
     inputs = np.array(probes).reshape(-1, len(slow)).T
 
     events = find_events(slow_step_s, slow)
-    chosen, left_out = choose_channels(signals, np.isfinite(slow) & ~events)
+    chosen, notes = choose_channels(signals, np.isfinite(slow) & ~events)
     disturbed = np.logical_or.reduce(events[:, chosen], axis=1)
-    notes += left_out + remarks.event_notes(slow_step_s, disturbed, start_s)
+    notes += remarks.event_notes(slow_step_s, disturbed, start_s)
     events[disturbed] = True
     slow[events] = np.nan
     usable_s = slow_step_s * complete_rows(slow[:, chosen], inputs).sum()
@@ -105,40 +157,25 @@ def _measure(step_s: float, columns: Mapping[str, Floats], start_s: float) -> Mo
 
     channels = condense(slow[:, chosen], slow_step_s)
     lines = find_lines(slow_step_s, channels, inputs)
-    swings = _swings(signals, slow, lines)
-    rest = remove_lines(channels, lines)
-    ring_downs = find_ring_downs(slow_step_s, rest, inputs, lines, band_hz, swings)
-    try:
-        _require_enough(step_s, usable_s, SHORTEST_S)
-        ambient = _ambient_modes(slow_step_s, channels, inputs, lines, band_hz, swings, notes)
-    except _TooLittleData:
-        if not ring_downs and not lines:
-            raise
-        ambient = []
-        notes.append("Too little data is left for a fit of the ambient swings.")
-    ring_downs = [ring_down.later(start_s) for ring_down in ring_downs]
-    modes = with_ring_downs(ambient, ring_downs)
-    notes += change_notes(ambient, ring_downs)
-    undecided_hz = remarks.undecided(modes, ring_downs, usable_s)
-    notes += map(remarks.undecided_note, undecided_hz) if modes else [remarks.NO_MODES]
-
     forced = [
         replace(line, start_s=start_s + (line.start_s or 0), end_s=start_s + (line.end_s or 0))
         for line in name_forced(step_s, signals, slow, events, lines, factor)
     ]
-    notes += wander_notes(lines) + remarks.harmonic_notes(forced)
-    named_hz = np.array([m.frequency_hz for m in modes] + [f.frequency_hz for f in forced])
-    peak_hz = strongest_peak(slow_step_s, list(swings.values()), band_hz)
-    notes += remarks.peak_notes(peak_hz, named_hz)
-    return ModeReading(modes, forced, notes, ring_downs, undecided_hz)
+    swings = _swings(signals, slow, lines)
+    return _Data(slow_step_s, channels, inputs, lines, swings, usable_s), forced, notes
 
 
 def _thinned(signals: list[Signal], factor: int) -> Floats:
-    """A column for each signal, with a gap where a simulation still lies flat at its start."""
-    slow = np.empty((-(-len(signals[0].values) // factor), len(signals)))
+    """A column for each signal, with a gap where a simulation still lies flat at its start.
+
+    If nothing is thinned, the signals come to share its memory.
+    """
+    slow = np.empty((-(-len(signals[0].values) // factor), len(signals)), order="F")
     first_move = len(slow)
-    for column, signal in zip(slow.T, signals, strict=True):
-        column[:] = thin(signal.values, factor)
+    for place, column in enumerate(slow.T):
+        column[:] = thin(signals[place].values, factor)
+        if factor == 1:
+            signals[place] = replace(signals[place], values=column)
         moves = np.nan_to_num(np.abs(np.diff(column)))
         first_move = min(first_move, int(np.argmax(moves > 1e-9 * moves.max())))
     if first_move > 5:
@@ -147,7 +184,6 @@ def _thinned(signals: list[Signal], factor: int) -> Floats:
 
 
 def _swings(signals: list[Signal], slow: Floats, lines: list[Line]) -> dict[str, Floats]:
-    """Each site's speed without the lines."""
     leading = leading_signals(signals)
     return {
         signals[place].site: values * SPEED_UNITS.get(signals[place].quantity, 1.0)
@@ -155,15 +191,8 @@ def _swings(signals: list[Signal], slow: Floats, lines: list[Line]) -> dict[str,
     }
 
 
-def _ambient_modes(
-    step_s: float,
-    channels: Floats,
-    inputs: Floats,
-    lines: list[Line],
-    band_hz: tuple[float, float],
-    swings: dict[str, Floats],
-    notes: list[str],
-) -> list[Mode]:
+def _ambient_modes(data: _Data, notes: list[str]) -> list[Mode]:
+    step_s, channels, inputs, lines = data.step_s, data.channels, data.inputs, data.lines
     period = None if inputs.size else find_period(step_s, channels, lines)
     channels, inputs = remove_lines(channels, lines), remove_lines(inputs, lines)
     lines = _without_unsteady_spans(step_s, channels, lines)
@@ -180,9 +209,10 @@ def _ambient_modes(
             f"too little data for {channels.shape[1]} signals and {inputs.shape[1]} probes: only "
             f"{step_s * len(windows.rows):.0f} s lies in stretches clear of gaps and events"
         )
-    poles = find_poles(step_s, windows, band_hz)
+    poles = find_poles(step_s, windows, data.band_hz)
     poles = true_modes(poles, lines, channels, step_s * windows.freedom)
-    return [_mode(pole, swings) for pole in poles if band_hz[0] <= pole.frequency_hz <= band_hz[1]]
+    low_hz, high_hz = data.band_hz
+    return [_mode(pole, data.swings) for pole in poles if low_hz <= pole.frequency_hz <= high_hz]
 
 
 def _without_unsteady_spans(step_s: float, channels: Floats, lines: list[Line]) -> list[Line]:

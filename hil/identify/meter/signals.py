@@ -100,7 +100,7 @@ def thin(values: Floats, factor: int) -> Floats:
 
 
 def complete_rows(*tables: Floats) -> Bools:
-    return np.asarray(np.isfinite(np.hstack(tables)).all(axis=1))
+    return np.asarray(np.all([np.isfinite(table).all(axis=1) for table in tables], axis=0))
 
 
 def unbroken(known: Bools, length: int) -> Bools:

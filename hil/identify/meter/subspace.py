@@ -166,7 +166,7 @@ class _States:
         of_past = self.of_past[:, : len(right)] @ right
         of_future = self.of_future[:, : len(left)] @ left
         of_causes = self.by_causes @ linalg.block_diag(of_past, of_future, of_future)
-        series = np.empty((4 * right.shape[1], len(windows.rows)), complex)
+        series = np.empty((4 * right.shape[1], len(windows.rows)), np.complex64)
         done = 0
         for now, later in windows.chunks():
             causes, past, future = np.split(now, [windows.causes, -windows.terms], axis=1)

@@ -78,7 +78,7 @@ class Windows:
 
     def on_all_rows(self, values: Complexes) -> Complexes:
         """Put one value for each window in its row of the signals, with 0 in the other rows."""
-        spread = np.zeros(self._length, dtype=complex)
+        spread = np.zeros(self._length, dtype=np.complex64)
         spread[self.rows] = values
         return spread
 
