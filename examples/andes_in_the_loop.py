@@ -52,9 +52,10 @@ class Grid:
         system.Toggle.u.v[:] = 0  # the case's own line trip
         system.PFlow.run()
         config = system.TDS.config
-        config.no_tqdm, config.save_every, config.tstep = 1, 0, STEP_S
+        config.no_tqdm, config.save_every = 1, 0
+        config.tstep = 1.01 * STEP_S  # so that rounding never leaves a sliver for a second step
         system.TDS.init()
-        config.tol = 1e-7  # ambient swings are smaller than the usual tolerance
+        config.tol = 1e-6  # ambient swings are smaller than the usual tolerance
         self.system = system
         self._steady = system.PQ.Req.v[: self._loads].copy()
         self._sites = system.Bus.idx2uid(list(SITES.values()))

@@ -13,7 +13,7 @@ import pytest
 from support.rigs import FORGIVING, Started, emulating, private_sockets, write_rig
 
 from firmware_bridge.qemu import build_image
-from firmware_bridge.registers import Limits
+from firmware_bridge.registers import Limits, Nameplate
 from hil.rig.files import shipped_rigs
 from hil.rig.rig import load_rig
 
@@ -79,7 +79,8 @@ def test_the_cortex_m4_target_over_its_uarts_helps_to_damp_kundur(hil, program, 
     rtu, framed = (f"tcp:{place},server=on,wait=off,nodelay=on" for place in places)
     board = "-M", "mps2-an386", "-display", "none", "-monitor", "none", "-nic", "none"
     uarts = "-serial", rtu, "-serial", "null", "-serial", framed
-    with running(qemu, *board, "-kernel", build_image(tmp_path, Limits()), *uarts):
+    image = build_image(tmp_path, Limits(), Nameplate(1, 100.0))
+    with running(qemu, *board, "-kernel", image, *uarts):
         url, output = (f"socket://{place}?baud=921600&timeout=0.5" for place in places)
         damp_kundur_through(tmp_path, hil, f"modbus-rtu://{url}", f"framed://{output}")
 
