@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from hil.pmu import LinkState, PmuClient, Quality, Receiver, Sample
+from hil.pmu.stamp_watch import StampWatch
 from hil.rig.rig import Rig
 
 _GOOD_SHARE = 0.95
@@ -55,8 +56,11 @@ class Listener:
         self._sites |= {f"{n} (backup)": s.backup for n, s in rig.sites.items() if s.backup}
         grid = rig.grid
         self._receiver = Receiver(self._sites, grid.frames_per_s, grid.wait_s, grid.require_sync)
+        self._stamps = {name: StampWatch() for name in rig.sources}
         self.clients = {
-            name: PmuClient(source.url, partial(self._receive, name))
+            name: PmuClient(
+                source.url, partial(self._receive, name), on_message=self._stamps[name].add
+            )
             for name, source in rig.sources.items()
         }
         self.on_sample: Callable[[Sample], None] = lambda sample: None
@@ -74,6 +78,8 @@ class Listener:
             yield from self._source(name)
         for problem in self._receiver.problems:
             yield Check("sites", "found", problem, "correct station or phasor in the rig's sites")
+        if any(watch.problem for watch in self._stamps.values()):
+            return  # all that follows would blame the link for it
         if len(samples) >= 2:
             yield from self._quality(samples)
             yield from self._timing(samples)
@@ -101,6 +107,10 @@ class Listener:
         detail = f"{' and '.join(map(str, nominals))} Hz; the rig says {grid.nominal_hz}"
         other = grid.nominal_hz not in nominals
         yield Check(subject, "nominal frequency", detail, _if(other, "correct grid.nominal_hz"))
+        if stamps := self._stamps[name].problem:
+            yield Check(
+                subject, "time stamps", stamps, "check its clock, and its FRACSEC and TIME_BASE"
+            )
         damaged = health.drops.bad_checksums
         if damaged:
             mend = "check the cable, and the baud rate of a serial line"

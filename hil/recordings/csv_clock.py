@@ -60,9 +60,10 @@ class Clock:
             return found[0]
         if self._layout.types and not names.is_type_code(self._layout.types[0]):
             return 0
-        if self._starts_with_times():
-            self._job.note(f"{self._layout.shown[0]!r} rises evenly, and is taken as the time")
-            return 0
+        for at in range(len(headers)):
+            if (at == 0 or not headers[at]) and self._holds_times(at):
+                self._job.note(f"{self._layout.shown[at]!r} rises evenly, and is taken as the time")
+                return at
         if self._job.options.rate is None:
             raise InputError(
                 f"no time column among {listing(self._layout.shown)}; "
@@ -70,21 +71,24 @@ class Clock:
             )
         return None
 
-    def _starts_with_times(self) -> bool:
+    def _holds_times(self, at: int) -> bool:
         """Counts since 1970, or seconds in even fractions. Whole numbers may only count rows."""
         layout = self._layout
-        if len(layout.headers) < 2 or names.describe(layout.headers[0]):
+        if len(layout.headers) < 2 or names.describe(layout.headers[at]):
             return False
         try:
-            mark = decimal_marks(layout, [0], self._job)[0]
-            values = np.array([to_number(cell, mark) for cell in layout.sample[0][:50]])
+            mark = decimal_marks(layout, [at], self._job)[at]
+            values = np.array([to_number(cell, mark) for cell in layout.sample[at][:50]])
         except ValueError:
             return False
         steps = np.diff(values)
         if len(steps) < 4 or not (steps >= 0).all() or not (usual := np.median(steps)):
             return False
         is_even = (np.abs(steps / usual - 1) < 0.1).mean() > 0.8
-        return bool(is_even and (values[0] > _LEAST_EPOCH or (usual < 1 and abs(values[0]) < 40)))
+        return bool(
+            is_even
+            and (values[0] > _LEAST_EPOCH or (at == 0 and usual < 1 and abs(values[0]) < 40))
+        )
 
     def parts(self, cells: Cells) -> dict[Hashable, Floats]:
         """What to keep of some rows' written times."""

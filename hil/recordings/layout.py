@@ -12,6 +12,7 @@ from hil.errors import InputError
 from hil.recordings import names
 from hil.recordings.job import MAX_COLUMNS, Job
 from hil.recordings.numerals import bare, is_missing, is_numeral, proven_marks
+from hil.recordings.simulators import POWERFACTORY_TIME
 from hil.recordings.times import is_stamp, time_role
 
 _SEPARATORS = "\t;|, "  # a comma may be decimal and a space may be padding, so they come last
@@ -147,13 +148,13 @@ def _with_owners(layout: Layout, above: list[str], below: list[str]) -> Layout:
     ) >= width:
         above, headers = headers, [headers[0], *below[1:]]
     elif not (
-        used_width(above) > 1 and (repeats or headers[0].startswith(("b:tnow", "Time in s")))
+        used_width(above) > 1 and (repeats or any(map(POWERFACTORY_TIME.fullmatch, headers)))
     ):
         return layout
     # A spreadsheet's merged cell has its text in the first of its columns.
-    owners = [""]
-    for owner in map(names.clean, _fit(above, width)[1:]):
-        owners.append(owner or owners[-1])
+    owners: list[str] = []
+    for owner in map(names.clean, _fit(above, width)):
+        owners.append(owner or "".join(owners[-1:]))
     return replace(layout, headers=headers, owners=owners)
 
 

@@ -8,8 +8,9 @@ from hil.recordings.names import UNUSED, Channel, describe, split_unit
 DEVIATION = "pu deviation"
 _PSSE = re.compile(
     r"(?:\d+ ?- ?)?(?P<code>[A-Z]{3,4}) ?(?P<bus>\d+) ?"
-    r"(?:\[(?P<name>.*?)(?: *\d*\.\d+)? *\] ?'?(?P<machine>\w{0,2}) ?'?"
-    r"|(?P<branch>TO .*?))(?: : .*)?"
+    r"(?:\[(?P<name>.*?) *\d+\.\d* *\] ?'?(?P<machine>\w{0,2}) ?'?"
+    r"|(?P<branch>TO \d+ CKT.*?))(?: : .*)?",
+    re.I,
 )
 _PSSE_CODES = {
     "ANGL": ("vang", "deg"),
@@ -20,6 +21,7 @@ _PSSE_CODES = {
     "POWR": ("power", ""),
     "VARS": ("reactive", ""),
 }
+POWERFACTORY_TIME = re.compile(r"b:tnow.*|time in s", re.I)
 _POWERFACTORY = re.compile(r"[a-z]:(\w+)(:\w+)?(?: in .*)?")
 _POWERFACTORY_VARIABLES = {
     "freq": "fehz fe Fmeas fmeas",
@@ -44,7 +46,7 @@ def describe_psse(header: str) -> Channel | None:
     found = _PSSE.fullmatch(header)
     if not found:
         return None
-    quantity, unit = _PSSE_CODES.get(found["code"], (UNUSED, ""))
+    quantity, unit = _PSSE_CODES.get(found["code"].upper(), (UNUSED, ""))
     machine = found["machine"] or ""
     parts = (found["bus"], found["name"] or found["branch"], "" if machine == "1" else machine)
     site = " ".join(filter(None, parts)).strip()
@@ -68,4 +70,4 @@ def describe_owned(owner: str, variable: str, unit: str) -> Channel | None:
 
 def is_simulated(headers: list[str]) -> bool:
     """Such a program shortens its steps at events, so its times may be uneven."""
-    return headers[0].startswith(("b:tnow", "Time in s")) or any(map(_PSSE.fullmatch, headers))
+    return any(POWERFACTORY_TIME.fullmatch(each) or _PSSE.fullmatch(each) for each in headers)

@@ -225,3 +225,7 @@ def test_comtrade_data_needs_its_configuration(tmp_path):
         (tmp_path / "event.dat").write_bytes(exports.comtrade(kind=kind)[1])
         with pytest.raises(InputError, match=r"\.cfg file of the same name is missing"):
             read_recording(tmp_path / "event.dat")
+
+
+def test_a_name_in_capitals_with_a_unit_is_no_psse_channel(read):
+    assert_holds(read(text("time,PMU1 [Hz]", 50 + WAVE)), {"PMU1.freq": 50 + WAVE})
