@@ -55,7 +55,8 @@ def emulate_test(rig: Rig | str | Path, seconds: float, *, seed: int = 1) -> Rec
     simulation = Simulation(rig, seed)
     assert not isinstance(simulation.plant, OutsidePlant)
     simulation.plant.link_delay_s = simulation.table.pmu_delay_s + simulation.table.link_delay_s
-    return probing_test(simulation.plant, seconds, rig.control.probe_rms_pu)
+    control = rig.control
+    return probing_test(simulation.plant, seconds, control.probe_rms_pu, True, control.max_swing_hz)
 
 
 def _duration(seconds: float) -> float:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
+Indices = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
 

@@ -29,6 +29,10 @@ def design(
         float | None,
         typer.Option(metavar="PU", help="Each converter's rating. [default: 1, or 5 probe rms]"),
     ] = None,
+    band: Annotated[
+        tuple[float, float],
+        typer.Option(metavar="LOW HIGH", help="The modes that the target applies to, in Hz."),
+    ] = (0.1, 2.5),
     speeds_only: Annotated[
         bool, typer.Option("--speeds-only", help="Put no gain on angles.")
     ] = False,
@@ -40,7 +44,7 @@ def design(
     """Design a damping law from a recorded probing test, or say why the data cannot support one.
 
     The recording needs the angle and frequency of two sites or more, and a NAME.probe column for
-    each converter. Exit status: 0 designed, 1 safe but under the target, 3 refused.
+    each converter. Exit status: 0 the target is met, 1 safe but short or uncertain, 3 refused.
 
     \b
     Example:
@@ -53,7 +57,12 @@ def design(
     recording = files.read()
     try:
         result = design_from_recording(
-            recording, delay_s=delay, target=target, limit_pu=limit, speeds_only=speeds_only
+            recording,
+            delay_s=delay,
+            target=target,
+            limit_pu=limit,
+            speeds_only=speeds_only,
+            band_hz=band,
         )
     except Refusal as refusal:
         if as_json:
@@ -69,13 +78,17 @@ def design(
     else:
         _print(result)
         typer.echo(f"The law is in {out}." if out else "Add --out FILE to save the law.")
-    raise typer.Exit(Exit.DONE if result.design.least_damping >= target else Exit.MISSED)
+    raise typer.Exit(Exit.DONE if result.design.claim.meets_target else Exit.MISSED)
 
 
 def _print(result: "OfflineDesign") -> None:
     found = result.design
     print_table("Open loop, as identified", MODE_HEADER, map(mode_cells, result.open_modes))
     print_table("Closed loop, as predicted", MODE_HEADER, map(mode_cells, found.modes))
+    if verdicts := [f"{m.mode.frequency_hz:.3f} Hz {m.verdict}" for m in found.claim.modes]:
+        typer.echo(f"Verdicts: {', '.join(verdicts)}.")
+    for remark in found.claim.remarks:
+        typer.echo(f"Note: {remark}.")
     rows = [
         [f"{reach.frequency_hz:.3f} Hz", *(f"{share:.2f}" for share in reach.shares.values())]
         for reach in found.reach

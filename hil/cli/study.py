@@ -9,6 +9,7 @@ import typer
 
 from hil.cli.output import Exit, JsonFlag, print_json, print_table, progress_bar
 from hil.cli.paths import check_output
+from hil.errors import InputError
 
 if TYPE_CHECKING:
     from hil.studies.study import Study
@@ -18,12 +19,18 @@ class Name(StrEnum):
     PAPER = "paper"
     ADAPTIVE = "adaptive"
     FAULTS = "faults"
+    GRIDS = "grids"
 
 
 def study(
-    name: Annotated[Name, typer.Argument(metavar="paper|adaptive|faults")],
+    name: Annotated[Name, typer.Argument(metavar="paper|adaptive|faults|grids")],
     seeds: Annotated[
-        int | None, typer.Option(min=1, max=1000, metavar="N", help="Run seeds 1 to N.")
+        int | None, typer.Option(min=1, max=1000, metavar="N", help="Run N seeds.")
+    ] = None,
+    first_seed: Annotated[int, typer.Option(min=0, metavar="N", help="The first of them.")] = 1,
+    case: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="For `grids`: a case to draw among the others."),
     ] = None,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="Where to write the report, NAME.html.")
@@ -34,18 +41,23 @@ def study(
 
     `paper` repeats the source paper's experiments with both methods. `adaptive` changes the grid
     under the controller. `faults` breaks PMUs, links, converters and processes in closed loop.
+    `grids` draws rigs at random, and scores harm, false claims and damping.
 
     \b
     Example:
       hil study adaptive --seeds 20
+      hil study grids --case my-grid.raw
     """
+    if case and name != Name.GRIDS:
+        raise InputError("--case applies to the study grids alone")
     report = out / f"{name}.html"
     check_output(report)
     module = import_module(f"hil.studies.{name}")
     count = seeds or module.DEFAULT_SEEDS
+    given = [case] if case else []
     with progress_bar(f"Study {name}") as progress:
-        result: Study = module.run(range(1, count + 1), progress)
-    result.write_report(report, f"hil study {name} --seeds {count}")
+        result: Study = module.run(range(first_seed, first_seed + count), progress, *given)
+    result.write_report(report, f"hil study {name} --seeds {count} --first-seed {first_seed}")
     if as_json:
         print_json(result.as_json())
     else:

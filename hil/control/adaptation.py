@@ -1,76 +1,59 @@
-"""The default method's schedule: watch, probe only when needed, design, verify, refine.
+"""The default method's schedule: watch, probe only when needed, design, confirm, refine.
 
-While it watches, it looks for a change every 20 s and reads the modes every two minutes. A change,
-or damping under the target, starts a test. A test probes in rounds, and three times a round a
-review fits a model to all the data since the change, judges the gains in force and offers better
-ones. The test ends when the gains in force are measured to hold, or when its rounds are used up.
-
-A review's data include those that the gains were fitted to, which flatter them. So a test's first
-gains are always designed once more, and within the first round others need a point to spare.
+While it watches, it looks for a slow change every 20 s and reads the modes every two minutes. A
+change, or damping under the target, starts a test. Each review of a test fits a model to all the
+data since the change, judges the gains in force and offers better ones. The probe stops once it
+has nothing more to buy. The test ends when the gains in force are measured to meet the target,
+when it is clear that none will, or when its time is up.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 
+from hil.control.campaign import FIRST_REVIEW_S, REST_S, Campaign
 from hil.control.history import History
-from hil.control.jobs import Review, Watch
+from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Event, Finding, Verified
+from hil.control.probe import Shape
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
+from hil.control.stock import Stock
+from hil.design import claims
+from hil.design.outcome import Claim, Design, Reserve
+from hil.design.reserves import Lost
+from hil.identify.change import SETTLING_S
 from hil.identify.mode import Mode, least_damped
+from hil.identify.record import Record
 
 WATCH_EVERY_S = 20.0
 METER_EVERY_S = 120.0
 METER_WINDOW_S = 600.0
-SETTLE_S = 10.0
-"""Data this soon after a change was noticed is dropped with the stale data."""
 
-REVIEWS_A_ROUND = 3
-ROUNDS = 2
-FIRST_ROUND_MARGIN = 0.01
-REST_S = 10.0
+REFINED_S = 170.0
+"""Until a test is this old, gains that meet the target may still give way to better ones."""
+LEAST_PROBED_S = 110.0
+SURE_S = 390.0
+"""From then on a test may end short of the target, if it finds nothing better."""
 RETRY_AFTER_S = 3600.0
-"""After a test that verified nothing, low damping alone starts no other for this long."""
-
-
-@dataclass
-class _Test:
-    why: str
-    round_s: float
-    resume_s: float
-    """No probing before this time."""
-    probed_s: float = 0.0
-    reviews: int = 0
-    designs: int = 0
-    commanding: bool = True
-
-    def probing(self, time_s: float) -> bool:
-        round_end_s = (self.reviews // REVIEWS_A_ROUND + 1) * self.round_s
-        return time_s >= self.resume_s and self.probed_s < round_end_s
-
-    @property
-    def margin(self) -> float:
-        """What the gains in force must assure over the target in the next review."""
-        if not self.designs or self.reviews >= REVIEWS_A_ROUND:
-            return 0.0
-        return inf if self.reviews == 1 else FIRST_ROUND_MARGIN
-
-    @property
-    def review_due(self) -> bool:
-        return self.probed_s >= (self.reviews + 1) * self.round_s / REVIEWS_A_ROUND
+"""After a test that gave no gains, low damping alone starts no other for this long."""
 
 
 class Adaptation(Schedule):
+    rides_through = True
+
     def __init__(self, setup: Setup, offered: Verified | None) -> None:
         super().__init__(setup)
         self._offered = offered
         self._baseline = offered.baseline if offered else None
-        self._test: _Test | None = None
-        self._under_review: _Test | None = None
+        self._test: Campaign | None = None
+        self._stock = Stock(setup)
+        self._running: Job | None = None
+        self._tested: Record | None = None
+        """What the last review that saw the converters' effect had."""
+        self._earlier: Record | None = None
+        """That record from before the last change, as a prior."""
         self._measured = False
         """A test has shown what the gains in force do on this grid, even if they are zero."""
-        self._fell_short = False
-        """That test found nothing that reaches the target, so another would not either."""
         self._since_s = self._watch_at_s = self._meter_at_s = inf
         self._in_force_s = self._unprobed_s = self._may_test_s = 0.0
 
@@ -78,145 +61,258 @@ class Adaptation(Schedule):
         if self._since_s == inf:
             self._since_s = time_s
             self._watch_at_s = self._meter_at_s = time_s + self.setup.control.listen_s
-        step_s = self.setup.step_s
-        self._in_force_s = self._in_force_s + step_s if in_force else 0.0
+        step_s, test = self.setup.step_s, self._test
+        acting = in_force or (self.wanted is self.no_gains and not self.urgent)
+        self._in_force_s = self._in_force_s + step_s if acting else 0.0
         self._unprobed_s += step_s
-        if self._test and commanding != self._test.commanding:
-            self._test.commanding = commanding
-            self.activity = (
-                f"{'identifying' if commanding else 'a probing test is due'}: {self._test.why}"
-            )
-        self.probing = self._test is not None and self._test.probing(time_s)
-        if self._test and self.probing and commanding:
-            self._test.probed_s += step_s
-            self._unprobed_s = -REST_S
+        self.urgent &= not in_force
+        self.probing = test is not None and test.probing
+        if test is None:
+            return []
+        if commanding != test.commanding:
+            test.commanding = commanding
+            self._tell(test)
+        if commanding or (not test.needs_probe and self.wanted is self.no_gains):
+            test.advance(step_s)
+            if self.probing:
+                self._unprobed_s = -REST_S
         return []
 
+    def reserve_for(self, lost: Lost) -> Reserve | None:
+        return self._stock.reserve_for(lost)
+
     def job(self, number: int, time_s: float, history: History) -> Job | None:
-        self._under_review = self._test if self._test and self._test.review_due else None
-        if self._under_review:
-            record, margin = history.since(self._since_s), self._under_review.margin
-            return Review(number, self.setup, record, self.wanted, margin)
+        self._running = (
+            self._stock.job_for_now(number)
+            or self._review(number, time_s, history)
+            or self._stock.job_for_later(number)
+            or self._watch(number, time_s, history)
+        )
+        return self._running
+
+    def digest(self, finding: Finding, time_s: float) -> list[Event]:
+        if finding.change:
+            return self.changed(finding.change, time_s, time_s - WATCH_EVERY_S / 2)
+        if isinstance(self._running, Review) and self._test:
+            return self._after_review(self._test, self._running, finding, time_s)
+        if isinstance(self._running, Watch):
+            return self._after_watch(finding, time_s)
+        self._stock.take(finding.reserves)
+        return []
+
+    def go_on_without(self, parts: str, time_s: float) -> list[Event]:
+        self._use(None)
+        self.urgent = True
+        return self.changed(f"{parts}, and no checked law does without", time_s, time_s)
+
+    def changed(self, change: str, time_s: float, since_s: float) -> list[Event]:
+        # Within a test, what is being kept from before is still the better prior.
+        if self._tested and (self._measured or self._earlier is None):
+            self._earlier = self._tested
+        if self._offered:
+            self._offered = None
+            change = f"the gains of the last run are not used: {change}"
+        return self._start_afresh(change, time_s, since_s)
+
+    def step_down(self, harm: str, time_s: float) -> list[Event]:
+        """Nothing that was learnt is trusted: a converter may have been reversed."""
+        self._use(None)
+        self.urgent, self._earlier, self._tested = True, None, None
+        rolled_back = Event(time_s, "verify", f"rolled back to no gains: {harm}")
+        return [rolled_back, *self._start_afresh("the law did harm", time_s, time_s + REST_S)]
+
+    def _review(self, number: int, time_s: float, history: History) -> Review | None:
+        test = self._test
+        if test is None or not test.review_due:
+            return None
+        record = history.since(self._since_s)
+        return Review(
+            number,
+            Evidence(self.setup, record, self._earlier),
+            self.wanted,
+            tried_s=min(self._in_force_s, time_s - self._since_s),
+            redesign=not test.ends and (test.probed_s > 0 or test.quick),
+            enough=test.elapsed_s >= REFINED_S or test.ends,
+            offered=self._offered.design.gains if self._offered else None,
+        )
+
+    def _watch(self, number: int, time_s: float, history: History) -> Watch | None:
         if time_s < self._watch_at_s:
             return None
         self._watch_at_s = time_s + WATCH_EVERY_S
-        metering = time_s >= self._meter_at_s and self._unprobed_s > WATCH_EVERY_S / 4
+        listening = self._test is None and self._unprobed_s > WATCH_EVERY_S / 4
+        metering = time_s >= self._meter_at_s and listening
         if metering:
             self._meter_at_s = time_s + METER_EVERY_S
         closed_s = max(0.0, min(self._in_force_s, self._unprobed_s)) if self._measured else 0.0
         record = history.since(max(self._since_s, time_s - METER_WINDOW_S))
         return Watch(number, self.setup.sites, record, self._baseline, closed_s, metering)
 
-    def digest(self, finding: Finding, time_s: float) -> list[Event]:
-        if finding.change:
-            return self._start_afresh(finding.change, time_s)
-        if self._under_review:
-            return self._after_review(self._under_review, finding, time_s)
+    def _after_watch(self, finding: Finding, time_s: float) -> list[Event]:
         self._baseline = finding.baseline or self._baseline
         if finding.modes is None or self._test:
             return []
-        if self._offered:
-            self.adopt(self._offered.design)
-            self._offered = None
-            return self._start_test("the gains of the last run fit fresh data", time_s)
-        need = self._need(finding.modes)
-        if need and time_s >= self._may_test_s:
-            start = self._start_afresh if self._measured else self._start_test
-            return start(need, time_s)
-        if not need and not self.settled:
-            self.settled, self.activity = True, "watching; the grid is damped well enough by itself"
-        return []
+        goal = self.setup.goal
+        if self._measured:
+            loss = self._loss(claims.in_band(finding.modes, goal))
+            if loss and self.claim.meets_target:
+                self.claim = Claim()
+            return (
+                self.changed(loss, time_s, time_s - FIRST_REVIEW_S)
+                if loss and time_s >= self._may_test_s
+                else []
+            )
+        if time_s < self._may_test_s:
+            return []
+        self.shape = Shape(weak=finding.modes)
+        claim = claims.claim_on(finding.modes, goal)
+        if claims.all_met(claim):
+            return self._start_test("the grid seems damped by itself", time_s, probing=False)
+        why = "listening alone shows no modes"
+        if claim.modes:
+            worst = least_damped(each.mode for each in claim.modes if each.verdict != "met")
+            why = f"the {worst.frequency_hz:.2f} Hz mode has {worst.damping_ratio:.1%} damping"
+        return self._start_test(why, time_s)
 
-    def _need(self, modes: list[Mode]) -> str | None:
-        """Why to probe. Before a test doubt is enough; after one it takes proof."""
-        if self.design and not self.setup.control.adapt:
+    def _loss(self, modes: list[Mode]) -> str | None:
+        """The meter is read hundreds of times a day, so its proof must be stronger than 95 %."""
+        known = self.claim.interval[0] if self.claim.interval else inf
+        floor = min(self.setup.control.target_damping, known)
+        lost = [mode for mode in modes if 2 * mode.damping_interval[1] - mode.damping_ratio < floor]
+        if not lost:
             return None
-        if self._measured and self._fell_short:
-            return None
-        if not modes:
-            return None if self._measured else "listening alone shows no modes"
-
-        def damping(mode: Mode) -> float:
-            low, high = mode.damping_interval
-            # The meter is read hundreds of times a day, so proof must be stronger than its 95 %.
-            return 2 * high - mode.damping_ratio if self._measured else low
-
-        doubtful = [mode for mode in modes if damping(mode) < self.setup.control.target_damping]
-        if not doubtful:
-            return None
-        worst = least_damped(doubtful)
+        worst = least_damped(lost)
         return f"the {worst.frequency_hz:.2f} Hz mode has {worst.damping_ratio:.1%} damping"
 
-    def _start_afresh(self, change: str, time_s: float) -> list[Event]:
-        self._since_s = time_s + SETTLE_S
-        self._watch_at_s = self._since_s + WATCH_EVERY_S
+    def _start_afresh(self, change: str, time_s: float, since_s: float) -> list[Event]:
+        quick = self._earlier is not None
+        self._since_s, self._watch_at_s = since_s, time_s + SETTLING_S
         self._baseline, self.verified, self._measured = None, None, False
-        if self._offered:
-            self._offered = None
-            change = f"the gains of the last run are not used: {change}"
-        events = [Event(time_s, "change", f"{change}; older data is dropped")]
+        self.claim, self._running = Claim(), None
+        self._stock.stop()
+        events = [Event(time_s, "change", f"{change}; older data is set aside")]
         if self.design and not self.setup.control.adapt and not self._test:
+            self._measured, self._may_test_s = True, inf
             return events
-        return events + self._start_test("the grid has changed", time_s, wait_s=SETTLE_S)
+        return events + self._start_test("the grid has changed", time_s, quick=quick)
 
-    def _start_test(self, why: str, time_s: float, wait_s: float = 0.0) -> list[Event]:
-        self._test = _Test(why, self.setup.control.probe_round_s, time_s + wait_s)
-        self.settled, self._measured, self.activity = False, False, f"identifying: {why}"
-        return [Event(time_s, "probe", f"a probing test is due: {why}")]
+    def _start_test(
+        self, why: str, time_s: float, probing: bool = True, quick: bool = False
+    ) -> list[Event]:
+        self._test = Campaign(why, self.setup.control.probe_round_s, quick, probing)
+        self.settled, self._measured = False, False
+        self._tell(self._test)
+        return [Event(time_s, "probe", f"a probing test is due: {why}")] if probing else []
 
-    def _after_review(self, test: _Test, finding: Finding, time_s: float) -> list[Event]:
-        test.reviews += 1
-        rounds, within_round = divmod(test.reviews, REVIEWS_A_ROUND)
-        if not within_round:
-            test.resume_s = time_s + REST_S
-        last = rounds == ROUNDS
-        measured = _least(finding.modes)
-        tried = self._in_force_s >= test.round_s / REVIEWS_A_ROUND / 2 or self.design is None
-        if finding.verdict == "holds" and tried:
-            return self._conclude(finding, f"verified: {measured}", time_s)
-        if last and self.design and finding.verdict == "short":
-            return self._conclude(finding, f"the best gains found are kept: {measured}", time_s)
-        events = []
-        if finding.refusal:
-            events.append(Event(time_s, "design", f"refused: {finding.refusal}"))
-        if finding.design and not last:
-            self.adopt(finding.design)
-            test.designs += 1
-            test.why = "new gains are to be verified"
-            self.activity = "verifying new gains"
-            events.append(Event(time_s, "design", f"{measured}; {finding.design.summary}"))
+    def _tell(self, test: Campaign) -> None:
+        doing = "identifying" if test.commanding else "a probing test is due"
+        self.activity = f"{doing if test.needs_probe else 'listening'}: {test.why}"
+
+    def _use(self, design: Design | None, evidence: Evidence | None = None) -> None:
+        self.adopt(design)
+        self._in_force_s = 0.0
+        self._stock.start(self.wanted, evidence)
+
+    def _after_review(
+        self, test: Campaign, review: Review, finding: Finding, time_s: float
+    ) -> list[Event]:
+        last, was_probing = test.ends, test.needs_probe
+        test.reviewed()
+        self.claim = finding.claim or self.claim
+        if finding.open_modes and test.probed_s >= FIRST_REVIEW_S / 2:
+            self._tested = review.evidence.record
+        measured, events = _least(self.claim), []
+        if finding.design and not (last and finding.verdict != "harmful"):
+            events += self._take_design(finding.design, review, finding, time_s)
         elif finding.verdict == "harmful":
-            self.adopt(None)
+            self._use(None)
+            self.urgent = True
             events.append(Event(time_s, "verify", f"rolled back to no gains: {measured}"))
-        if last or (rounds and finding.refusal and self.design is None):
-            outcome = f"no gains were verified: {finding.refusal or 'the rounds are used up'}"
+        elif finding.verdict == "holds":
+            return self._conclude(review, finding, f"verified: {measured}", time_s)
+        elif (
+            self.design
+            and finding.claim
+            and (last or (test.elapsed_s >= SURE_S and _is_short(self.claim)))
+        ):
+            why = claims.shortfall(self.claim)
+            return self._conclude(review, finding, f"the best gains found are kept: {why}", time_s)
+        if finding.refusal and not (test.quick and test.elapsed_s < FIRST_REVIEW_S):
+            events.append(Event(time_s, "design", f"refused: {finding.refusal}"))
+        if last or (
+            finding.refusal and self.design is None and test.probed_s >= 0.95 * test.round_s
+        ):
+            outcome = f"no gains were verified: {finding.refusal or 'the time for a test is up'}"
             self._stop(outcome, time_s, RETRY_AFTER_S)
-            events.append(Event(time_s, "alarm", outcome))
+            return [*events, Event(time_s, "alarm", outcome)]
+        self._plan_probe(test, finding)
+        if test.needs_probe and not was_probing:
+            events.append(Event(time_s, "probe", f"a probing test is due: {measured}"))
         return events
 
-    def _conclude(self, finding: Finding, outcome: str, time_s: float) -> list[Event]:
-        self._baseline, self._measured = finding.baseline, True
-        self._fell_short = finding.verdict != "holds"
+    def _take_design(
+        self, design: Design, review: Review, finding: Finding, time_s: float
+    ) -> list[Event]:
+        assert self._test
+        measured, events = _least(self.claim), []
+        if review.offered:
+            same = design.gains.same_as(review.offered)
+            outcome = (
+                "are borne out by a fresh probe"
+                if same
+                else "give way: a fresh probe does not bear them out"
+            )
+            events.append(Event(time_s, "design", f"the gains of the last run {outcome}"))
+        self._offered = None
+        self._use(design, review.evidence)
+        self.urgent = finding.verdict == "harmful"
+        self._test.why = "new gains are to be verified"
+        return [*events, Event(time_s, "design", f"{measured}; {design.summary}")]
+
+    def _plan_probe(self, test: Campaign, finding: Finding) -> None:
+        """It stops when the gains should meet the target with half their interval to spare."""
+        goal, judged = self.setup.goal, [each.mode for each in self.claim.modes]
+        least = min(((m.damping_ratio + m.damping_interval[0]) / 2 for m in judged), default=0.0)
+        tried = test.probed_s >= LEAST_PROBED_S or self.design is None
+        test.needs_probe = not (tried and least >= goal.target_damping)
+        if finding.open_modes:
+            wanted = claims.in_band(finding.open_modes, goal)
+            wanted = [
+                mode for mode in wanted if mode.damping_interval[0] < 1.5 * goal.target_damping
+            ]
+            self.shape = Shape(self.design.modes if self.design else finding.open_modes, wanted)
+        self._tell(test)
+
+    def _conclude(
+        self, review: Review, finding: Finding, outcome: str, time_s: float
+    ) -> list[Event]:
+        self._baseline, self._measured, self._earlier = finding.baseline, True, None
+        self._offered = None
         if self.design and finding.baseline:
             # The measurement has the last word on whether the design falls short.
-            shortfall = (self.design.shortfall or outcome) if self._fell_short else None
-            self.design, goal = replace(self.design, shortfall=shortfall), self.setup.goal
+            shortfall, goal = claims.shortfall(self.claim), self.setup.goal
+            self.design = replace(self.design, shortfall=shortfall, claim=self.claim)
             self.verified = Verified(goal.sites, goal.converters, self.design, finding.baseline)
-        self._stop(outcome, time_s, METER_WINDOW_S)
+            self._stock.start(self.wanted, review.evidence)
+        self._stop(outcome, time_s, METER_EVERY_S)
         return [Event(time_s, "verify", outcome)]
 
     def _stop(self, outcome: str, time_s: float, retry_after_s: float) -> None:
         self._test, self.settled, self.activity = None, True, f"watching; {outcome}"
-        self._may_test_s = time_s + retry_after_s
+        self._may_test_s = (
+            time_s + retry_after_s if self.setup.control.adapt or not self.design else inf
+        )
         self._meter_at_s = time_s + METER_EVERY_S
 
 
-def _least(modes: list[Mode] | None) -> str:
-    if not modes:
-        return "no lightly damped mode shows"
-    mode = least_damped(modes)
-    low, high = mode.damping_interval
-    return (
-        f"the least damping is {mode.damping_ratio:.1%} ({low:.1%} to {high:.1%}) "
-        f"at {mode.frequency_hz:.2f} Hz"
-    )
+def _is_short(claim: Claim) -> bool:
+    return any(each.verdict in ("short", "out of reach") for each in claim.modes)
+
+
+def _least(claim: Claim) -> str:
+    if claim.least_damping is None or claim.interval is None:
+        return "no mode of the band shows"
+    low, high = claim.interval
+    frequency_hz = least_damped(each.mode for each in claim.modes).frequency_hz
+    figures = f"{claim.least_damping:.1%} ({low:.1%} to {high:.1%})"
+    return f"the least damping is {figures} at {frequency_hz:.2f} Hz"

@@ -39,6 +39,18 @@ class Conditioner:
         moved -= moved[:, usable].mean(axis=1, keepdims=True)
         return np.where(usable, moved, 0.0)
 
+    def rejoin(
+        self, sites: list[int], angle_rad: Floats, frequency_hz: Floats, others: Bools
+    ) -> None:
+        """Put lost sites where they now are beside the others, with their filters at rest."""
+        anchor = int(others.argmax())
+        apart = np.array([frequency_hz / self._nominal_hz, angle_rad])
+        moved = (apart - self.relative)[:, sites] - (apart - self.relative)[:, [anchor]]
+        moved[1] -= TURN * np.rint(moved[1] / TURN)
+        self.relative[:, sites] += moved
+        columns = np.r_[sites, np.add(sites, self._sites)]
+        self._memory[:-1, columns] = self._rest * self.relative[:, sites].ravel()
+
     def advance(self, movement: Floats | None) -> None:
         """Step the filter by one frame, holding the last values if there is no movement."""
         if movement is not None:

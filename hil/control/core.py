@@ -5,15 +5,18 @@ any call it empties `outbox`: it logs each Event and Verified, runs each Job off
 and carries each GainUpdate to the converters. The same calls always give the same commands.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from math import inf
 
 import numpy as np
 
+from hil.arrays import Floats
 from hil.control.adaptation import Adaptation
 from hil.control.alarms import Alarms
 from hil.control.damping import DampingBook
-from hil.control.danger import DangerWatch
+from hil.control.danger import Danger, DangerWatch
 from hil.control.intake import Intake
 from hil.control.memory import Memory
 from hil.control.messages import (
@@ -21,6 +24,7 @@ from hil.control.messages import (
     Event,
     Finding,
     GainUpdate,
+    Kind,
     Link,
     Order,
     SingleLagModel,
@@ -30,13 +34,25 @@ from hil.control.messages import (
 )
 from hil.control.output import GainKeeper, OutputStage
 from hil.control.paper import PaperRecipe
+from hil.control.prober import Prober
 from hil.control.schedule import Job, JobSlot, Schedule
 from hil.control.screen import BRIDGE_S
 from hil.control.settings import Setup
+from hil.control.standby import Standby
 from hil.control.supervisor import Cue, FaultTimer, Supervisor
+from hil.control.trial import SHARE
 from hil.design.law import Gains
 from hil.errors import InputError
+from hil.identify.change import STEP_RECORD_S, StepWatch
 from hil.pmu.sample import Sample
+
+FAULT_S = 1.0
+"""So much after the onset of a change is no linear motion, and is left out."""
+GROWING_S = 15.0
+UNSERVED_S = 30.0
+"""After this long with parts lost and no reserve, a law is learnt without them."""
+STEP_DOWNS, STEP_DOWNS_WITHIN_S = 3, 3600.0
+"""So many harmful laws within this time need a person."""
 
 
 class Controller:
@@ -59,14 +75,22 @@ class Controller:
         self._danger = DangerWatch(setup)
         self._gains = GainKeeper(setup)
         self._output = OutputStage(setup)
+        self._prober = Prober(setup)
+        self._standby = Standby(setup, self._intake, self._gains)
         self._memory = Memory(setup)
+        self._steps = StepWatch(setup.sites)
+        self._step_downs_s: deque[float] = deque(maxlen=STEP_DOWNS)
+        self._unserved_s = 0.0
         self._schedule = self._new_schedule(offered)
         self._jobs = JobSlot()
         self._faults = FaultTimer(setup.frames_per_s)
 
         self._index, self._time_s, self._arrival_s = 0, 0.0, inf
         self._moved_s = -inf
-        self._feedback = np.zeros(setup.channels)
+        nothing: Floats = np.zeros(setup.channels)
+        self._own = self._asked = self._feedback = self._beside = nothing
+        """The power by the converters' gains, by the law that acts, and as a trial leaves that;
+        and what the converters are sent beside their own law."""
         self._finding = Finding(0)
 
     def _new_schedule(self, offered: Verified | None) -> Schedule:
@@ -85,7 +109,7 @@ class Controller:
     @property
     def acting(self) -> Gains | None:
         """The gains that reach the grid now, in whatever share."""
-        gains = self._gains.at(self._time_s)
+        gains = self._standby.law or self._gains.at(self._time_s)
         return gains if self._supervisor.level and not gains.is_zero else None
 
     @property
@@ -113,14 +137,13 @@ class Controller:
         if self._intake.take(sample, frames):
             self._schedule.observe(sample)
         fault = self._intake.fault(sample, links, self._schedule.wanted is self._schedule.no_gains)
-        if fault:
-            self._drop_what_is_stale(fault, links)
-        self._supervise(fault)
+        self._supervise(self._stand_in(fault, links))
         command = self._act(sample.index)
         if deliver:
             deliver(command)
-        if not fault and self._intake.conditioner.started:
-            self._memory.add(sample.index, self._intake.conditioner, self._output)
+        if not self._faults.present and self._intake.conditioner.started:
+            self._memory.add(sample.index, self._intake, self._output)
+        self._look_around()
         self._plan()
         self._account()
         return command
@@ -132,7 +155,7 @@ class Controller:
         self._hold("no PMU data is coming")
         self._ramp(1)
         self._moved_s -= self.setup.step_s  # time passes, though the stamps stand still
-        self._output.step(self._index, self._feedback, self._supervisor.level, probing=False)
+        self._put_out(None)
         self._account()
         return self._command()
 
@@ -188,6 +211,15 @@ class Controller:
     def status(self) -> Status:
         converters, schedule = len(self.setup.converters), self._schedule
         wanted = schedule.wanted.matrix(reactive=False) @ self._intake.conditioner.signals
+        reserve = self._standby.reserve
+        claim = self._standby.claim if reserve else schedule.claim
+        if (
+            claim.meets_target
+            and (self.acting or schedule.no_gains).is_zero != schedule.wanted.is_zero
+        ):
+            claim = replace(
+                claim, meets_target=False, remarks=["the law is withdrawn", *claim.remarks]
+            )
         return Status(
             time_s=self._time_s,
             state=self.state,
@@ -201,8 +233,9 @@ class Controller:
             open_modes=self._finding.open_modes or [],
             forced=self._finding.forced,
             design=schedule.design,
-            verified=schedule.verified is not None,
-            claim=schedule.claim,
+            verified=claim.meets_target,
+            claim=claim,
+            reserve_for=reserve.parts if reserve else [],
         )
 
     def _account(self) -> None:
@@ -210,6 +243,9 @@ class Controller:
         level, time_s, schedule = self._supervisor.level, self._time_s, self._schedule
         law, acting = self._gains.at(time_s), self.acting
         fading = law is self.gains and not self._gains.in_force(law, time_s)
+        fading = self._danger.halved or (fading and not self._standby.law)
+        if reserve := self._standby.reserve:
+            self.damping.hear_of(self._standby.claim, reserve.gains, time_s)
         self.damping.follow(acting, not level or not (fading or (acting and level < 1)), time_s)
         self.damping.hear(schedule.claim, schedule.wanted, self.outbox, time_s)
 
@@ -218,6 +254,7 @@ class Controller:
         self._jobs.abandon()
         self._gains.doubt()
         self._danger.forget()
+        self._step_downs_s.clear()
         self._intake.forget_delay()
 
     def _alarm(self, topic: str, text: str) -> None:
@@ -230,23 +267,72 @@ class Controller:
         for index in range(self._index + 1, self._index + 1 + lost):
             self._intake.conditioner.advance(None)
             if not self._faults.present:
-                self._memory.add(index, self._intake.conditioner, self._output)
+                self._memory.add(index, self._intake, self._output)
 
-    def _drop_what_is_stale(self, fault: str, links: Sequence[Link]) -> None:
-        if any(link.lost_gains for link in links):
-            self._gains.doubt()
-        if self.setup.control.adapt and (change := self._intake.lasting_change(fault)):
-            text = f"{change}; the gains and older data are dropped"
-            self.outbox.append(Event(self._time_s, "change", text))
-            self._start_over()
+    def _stand_in(self, fault: str | None, links: Sequence[Link]) -> str | None:
+        """Choose the law for the parts at hand. Gives the fault that remains."""
+        standby, reserve, adapt = self._standby, self._standby.reserve, self.setup.control.adapt
+        unserved = standby.choose(self._schedule, links, self._time_s)
+        if fault or unserved:
+            if fault and adapt and (change := self._intake.lasting_change(fault)):
+                self._note("change", f"{change}; the gains and older data are dropped")
+                self._start_over()
+        elif standby.reserve and standby.reserve is not reserve:
+            parts = ", ".join(standby.reserve.parts)
+            self._note("gains", f"a reserve law acts without {parts}")
+        elif reserve and not standby.reserve:
+            self._note("gains", "all parts are back, and so is the full law")
+        if (loss := self._intake.loss) and not (fault or unserved):
+            self._alarm(loss, loss)
+        self._unserved_s = self._unserved_s + self.setup.step_s if unserved and not fault else 0.0
+        if self._unserved_s > UNSERVED_S and adapt:
+            self._unserved_s = 0.0
+            self._restart(self._schedule.go_on_without(str(unserved), self._time_s))
+        return fault or unserved
+
+    def _note(self, kind: Kind, text: str) -> None:
+        self.outbox.append(Event(self._time_s, kind, text))
+
+    def _restart(self, events: list[Event]) -> None:
+        """The schedule has set its data aside, if it gave any events."""
+        if events:
+            self.outbox += events
+            self._finding = Finding(0)
+            self._jobs.abandon()
+            self._memory.forget_model()
+
+    def _look_around(self) -> None:
+        """The bookkeeping that waits until the command has left."""
+        schedule, time_s = self._schedule, self._time_s
+        commanding = self._supervisor.commanding
+        if news := self._prober.watch(self._intake.frequency_hz, schedule.shape, commanding):
+            self._note("probe", news)
+        if self._index % self.setup.frames_per_s:
+            return
+        if schedule.probing and (cut_down := self._prober.cut_down):
+            self._alarm("cut down", cut_down)
+        if step := self._steps.look(self._memory.history.since(time_s - STEP_RECORD_S), time_s):
+            self._restart(schedule.changed(step.text, time_s, time_s - step.ago_s + FAULT_S))
+
+    def _weigh(self, danger: Danger) -> None:
+        time_s, times_s = self._time_s, self._step_downs_s
+        if danger.finding != "feeds":
+            self._note("alarm", f"{danger.sign}; the law holds it back, and stays in")
+            if danger.finding == "grid grows":
+                self._restart(self._schedule.changed(danger.sign, time_s, time_s - GROWING_S))
+            return
+        times_s.append(time_s)
+        if len(times_s) == STEP_DOWNS and time_s - times_s[0] < STEP_DOWNS_WITHIN_S:
+            self._cue("danger", f"{danger.sign}; {STEP_DOWNS} laws in a row have done harm")
+        else:
+            self._danger.forget()
+            self._restart(self._schedule.step_down(danger.sign, time_s))
 
     def _supervise(self, fault: str | None) -> None:
         supervisor, schedule = self._supervisor, self._schedule
         feeding = supervisor.commanding and any(self._feedback.tolist())
-        if feeding and (
-            danger := self._danger.danger(self._feedback, self._output.saturated_channel)
-        ):
-            self._cue("danger", danger)
+        if feeding and (danger := self._danger.watch(self._asked, self._output.saturated_channel)):
+            self._weigh(danger)
         if feeding and self._output.saturated_channel is not None:
             name = self.setup.goal.channels[self._output.saturated_channel]
             self._alarm("limit", f"a large swing has taken converter {name} to its limit")
@@ -264,8 +350,8 @@ class Controller:
         fault = self.blame or fault
         if self._faults.is_due_an_alarm(fault, self._supervisor.commanding):
             self._alarm(fault, fault)
-        if self._supervisor.commanding and (danger := self._danger.interrupted(self._time_s)):
-            self._cue("danger", f"{danger}; now {fault}")
+        if self._supervisor.commanding and (sign := self._danger.interrupted(self._time_s)):
+            self._weigh(Danger("feeds", f"{sign}; now {fault}"))
         self._cue("fault", fault)
 
     def _cue(self, cue: Cue, reason: str) -> None:
@@ -274,13 +360,31 @@ class Controller:
 
     def _act(self, index: int) -> Command:
         self._index = index
-        self._feedback = self._gains.matrix(self._time_s) @ self._intake.conditioner.signals
-        self._output.step(index, self._feedback, self._supervisor.level, self._schedule.probing)
+        signals, held = self._intake.conditioner.signals, self._gains.matrix(self._time_s)
+        self._own = self._asked = held @ signals
+        if (matrix := self._standby.matrix(held, self._time_s)) is not None:
+            self._asked = matrix @ signals
+        halved = self._danger.halved
+        self._feedback = SHARE * self._output.limited(self._asked) if halved else self._asked
+        self._put_out(self._prober.value(index, self._schedule.probing))
         return self._command()
+
+    def _put_out(self, probe: Floats | None) -> None:
+        output, level, served = self._output, self._supervisor.level, self._standby.served
+        feedback = self._feedback
+        if served is not None:
+            feedback, probe = served * feedback, None if probe is None else served * probe
+        output.step(feedback, level, probe)
+        self._beside = output.probe
+        if feedback is not self._own:
+            # What a lost converter holds is not known, so nothing is sent to make up for it.
+            difference = level * (feedback - self._own)
+            self._beside = output.probe + (difference if served is None else served * difference)
 
     def _plan(self) -> None:
         schedule, supervisor, time_s = self._schedule, self._supervisor, self._time_s
         in_force = supervisor.level == 1 and self._gains.in_force(schedule.wanted, time_s)
+        in_force &= self._standby.reserve is None
         self.outbox += schedule.tick(time_s, supervisor.commanding, in_force)
         if self._jobs.is_free(time_s):
             job = schedule.job(self._jobs.next_number, time_s, self._memory.history)
@@ -303,6 +407,6 @@ class Controller:
             level,
             signals[:sites],
             signals[sites:],
-            *output.split(output.probe),
+            *output.split(self._beside),
             *output.split(output.power),
         )

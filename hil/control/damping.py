@@ -126,6 +126,11 @@ class DampingBook:
                 self._known, self._lack = [], f"it has not been measured since {cause}"
                 self._show()
 
+    def hear_of(self, claim: Claim, reserve: Gains, time_s: float) -> None:
+        """Take what is predicted for a reserve law that stands in."""
+        if self._under(reserve) is None:
+            self._note(reserve, claim, time_s)
+
     def _has_been_steady(self, time_s: float) -> bool:
         span_s = min(AMBIENT_SPAN_S, _MOSTLY * (time_s - self._first_s))
         return self._in_full and time_s - self._since_s >= span_s

@@ -1,15 +1,17 @@
-"""Signs that control itself is doing harm: the faults that need a person.
+"""Signs that control itself may be doing harm. Each is put to a trial.
 
 A swing is measured by its demand: the rms power that the law asks of the busiest converter over a
 span, before any limit, as a share of that converter's rating. The probe is no part of it.
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 from hil.arrays import Floats
 from hil.control.settings import Setup
+from hil.control.trial import PHASE_S, Finding, Trial
 
 SPAN_S = 1.5
 
@@ -33,6 +35,12 @@ DYING_SHARE = 0.5
 
 RELAPSES = 3
 RELAPSES_WITHIN_S = 300.0
+BETWEEN_TRIALS_S = 30.0
+
+
+class Danger(NamedTuple):
+    finding: Finding
+    sign: str
 
 
 class DangerWatch:
@@ -51,9 +59,34 @@ class DangerWatch:
         self._saturated_channel = 0
         self._interrupted_s: deque[float] = deque(maxlen=RELAPSES)
         self._span[:] = 0
+        self._recent: deque[Floats] = deque(maxlen=round(PHASE_S * self._setup.frames_per_s))
+        self._trial: Trial | None = None
+        self._cause, self._calm_frames = "", 0
 
-    def danger(self, feedback: Floats, saturated_channel: int | None) -> str | None:
+    @property
+    def halved(self) -> bool:
+        """A trial wants the output halved."""
+        return self._trial is not None and self._trial.halved
+
+    def watch(self, feedback: Floats, saturated_channel: int | None) -> Danger | None:
         """Take one frame on which gains act on the grid. Without them, no swing is our doing."""
+        self._recent.append(feedback)
+        sign = self._sign(feedback, saturated_channel)
+        self._calm_frames -= 1
+        if self._trial is None:
+            if sign and self._calm_frames < 0:
+                self._trial, self._cause = (
+                    Trial(np.array(self._recent), self._setup.frames_per_s),
+                    sign,
+                )
+            return None
+        found = self._trial.add(feedback)
+        if found is None:
+            return None
+        self._trial, self._calm_frames = None, round(BETWEEN_TRIALS_S * self._setup.frames_per_s)
+        return Danger(found, self._cause)
+
+    def _sign(self, feedback: Floats, saturated_channel: int | None) -> str | None:
         self._span[self._frames] = feedback
         self._frames += 1
         if saturated_channel is not None:
@@ -76,6 +109,7 @@ class DangerWatch:
 
         A violent instability looks like bad data, dies while the output is withdrawn, and returns.
         """
+        self._trial = None
         if self._demand() < 1:
             return None
         times_s = self._interrupted_s

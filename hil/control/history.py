@@ -17,8 +17,8 @@ class History:
         sites, channels = len(setup.sites), setup.channels
         self._block = frames_per_block(setup.frames_per_s)
         self._step_s = self._block * setup.step_s
-        self._splits = np.cumsum([2 * sites, sites, channels])
-        width = self._splits[-1] + channels
+        self._splits = np.cumsum([2 * sites, sites, channels, channels])
+        width = self._splits[-1] + 1
         self._frames = np.zeros((self._block, width))
         self._rows = np.full((round(SPAN_S / self._step_s), width), np.nan)
         self._mean = np.full(self._block, 1 / self._block)
@@ -26,12 +26,12 @@ class History:
         self._last_index = -1
         self._newest = 0
 
-    def add(
-        self, index: int, signals: Floats, angles: Floats, commands: Floats, probes: Floats
-    ) -> None:
-        """Note one trusted frame. The others are simply not added."""
+    def add(self, index: int, values: tuple[Floats, ...], lost_sites: list[int]) -> None:
+        """Note one trusted frame, as the arrays of a Record. The others are simply not added."""
         block, place = divmod(index, self._block)
-        np.concatenate((signals, angles, commands, probes), out=self._frames[place])
+        np.concatenate(values, out=self._frames[place])
+        if lost_sites:
+            self._frames[place, : self._splits[1]].reshape(3, -1)[:, lost_sites] = np.nan
         self._run = self._run + 1 if index == self._last_index + 1 else 1
         self._last_index = index
         if place == self._block - 1 and self._run >= self._block:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from hil.arrays import Floats
+import numpy as np
+
+from hil.arrays import Bools, Floats
 from hil.control.conditioner import Conditioner
 from hil.control.messages import Link
 from hil.control.screen import (
@@ -14,10 +16,15 @@ from hil.control.screen import (
     link_fault,
 )
 from hil.control.settings import Setup
+from hil.design.reserves import Lost
 from hil.pmu.sample import Sample
 
 LASTING_S = 300.0
-"""After this long a dead PMU or a changed delay is accepted, and the loop is identified anew."""
+"""After this long a changed delay is accepted, and the loop is identified anew."""
+REJOIN_S = 5.0
+"""A site that returns is not used until its filter has settled."""
+START_WITHOUT_S = 10.0
+"""How long to wait at the start for every site."""
 
 
 class Intake:
@@ -31,6 +38,15 @@ class Intake:
         self._data = DataScreen(setup)
         self._jumps = JumpScreen(setup)
         self._delay = DelayScreen(setup)
+        self._names = [converter.name for converter in setup.converters]
+        self._links: Sequence[Link] = ()
+        self._link_faults: dict[str, str] = {}
+        self._rejoining: dict[int, float] = {}
+        self._waited_s = 0.0
+        self.lost_sites: list[int] = []
+        self.frequency_hz: Floats = np.full(len(setup.sites), np.nan)
+        """Of the last sample, NaN where it cannot be used."""
+        self.mean_speed = np.zeros(1)
 
     def bridges(self, lost: int) -> bool:
         """Whether the last values may stand in for this many lost frames."""
@@ -41,33 +57,83 @@ class Intake:
 
     def take(self, sample: Sample, frames: int) -> bool:
         """Advance the signals. True if the sample, `frames` after the last, is sound everywhere."""
-        conditioner = self.conditioner
-        usable, movement = self._data.usable(sample, frames), None
-        # The first values must be whole, or the sites that join later would seem to jump.
-        if usable is None or not self._data.flaw or (conditioner.started and usable.any()):
+        conditioner, data, was_dead = self.conditioner, self._data, self._data.dead
+        usable, movement = data.usable(sample, frames), None
+        if was_dead or data.dead or self._rejoining:
+            self._follow_sites(sample, usable, was_dead, frames)
+        self._waited_s += 0 if conditioner.started else frames * self._setup.step_s
+        if usable is None or (usable.any() and (conditioner.started or self._may_start_without())):
             movement = conditioner.movement(sample.angle_rad, sample.frequency_hz, usable)
         if conditioner.started:
-            if flaw := self._data.flaw:
-                self._alarm(flaw, f"{flaw}; its last value stands in for up to {BRIDGE_S} s")
+            if data.flaw and not data.dead:
+                self._alarm(
+                    data.flaw, f"{data.flaw}; its last value stands in for up to {BRIDGE_S} s"
+                )
             if movement is not None and self._is_spike(movement, frames):
                 movement = None
         conditioner.advance(movement)
+        self.frequency_hz = (
+            sample.frequency_hz if usable is None else np.where(usable, sample.frequency_hz, np.nan)
+        )
+        if movement is not None:
+            sound = (
+                sample.frequency_hz if usable is None else sample.frequency_hz[usable]
+            ).tolist()
+            self.mean_speed[0] = sum(sound) / len(sound) / self._setup.nominal_hz - 1
         return usable is None and movement is not None
 
     def fault(self, sample: Sample, links: Sequence[Link], learning: bool) -> str | None:
-        """Call once after each `take`. While `learning`, no gains rest on the usual delay."""
-        return (
-            link_fault(self._setup, links)
-            or self._delay.fault(sample, links, learning)
-            or self._data.fault
-            or self._jumps.fault
+        """What no law can act through. Call once after each `take`.
+
+        While `learning`, no gains rest on the usual delay.
+        """
+        if links != self._links:
+            self._links, names = tuple(links), self._names
+            faults = {name: link_fault(name, link) for name, link in zip(names, links, strict=True)}
+            self._link_faults = {name: fault for name, fault in faults.items() if fault}
+        if len(self._link_faults) == len(links):
+            return self.loss
+        unsound = self._data.dead and (self._too_few() or not self.conditioner.started)
+        return self._delay.fault(sample, links, learning) or (
+            self._data.flaw if unsound else self._jumps.fault
         )
 
+    @property
+    def loss(self) -> str | None:
+        """What is wrong with the parts that are lost, if any are."""
+        return next(iter(self._link_faults.values()), self._data.flaw if self._data.dead else None)
+
+    def lost(self, rejoining: bool) -> Lost:
+        """With or without the sites that are back, but whose filters have yet to settle."""
+        sites = self.lost_sites if rejoining else self._data.dead
+        return Lost(tuple([self._setup.sites[site] for site in sites]), tuple(self._link_faults))
+
     def lasting_change(self, fault: str) -> str | None:
-        """Accept the fault as the new state of things if it has lasted, and say what changed."""
-        if dead := self._data.leave_out(LASTING_S):
-            return f"control goes on without PMU {', '.join(dead)} until the next start"
+        """Accept a changed delay as the new state of things if it has lasted, and say so."""
         return f"{fault} and stays so" if self._delay.unusual_for_s > LASTING_S else None
+
+    def _too_few(self) -> bool:
+        dead, sites = len(self._data.dead), len(self._setup.sites)
+        return 2 * dead > sites or sites - dead < 2
+
+    def _may_start_without(self) -> bool:
+        return self._waited_s > START_WITHOUT_S and not self._too_few()
+
+    def _follow_sites(
+        self, sample: Sample, usable: Bools | None, was_dead: list[int], frames: int
+    ) -> None:
+        back = [site for site in was_dead if site not in self._data.dead]
+        steady = np.ones(len(self._setup.sites), bool) if usable is None else usable.copy()
+        steady[back] = False
+        elapsed_s = frames * self._setup.step_s
+        self._rejoining = {
+            site: left_s - elapsed_s for site, left_s in self._rejoining.items() if left_s > 0
+        }
+        # After a blackout there is nothing to rejoin: all take up together where they now are.
+        if back and 2 * steady.sum() >= len(steady) and self.conditioner.started:
+            self.conditioner.rejoin(back, sample.angle_rad, sample.frequency_hz, steady)
+            self._rejoining |= dict.fromkeys(back, REJOIN_S)
+        self.lost_sites = sorted({*self._data.dead, *self._rejoining})
 
     def forget_delay(self) -> None:
         """Take the present delay as the usual one."""

@@ -1,102 +1,171 @@
 """The default method's slow work. On a rig it runs in another process."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from hil.arrays import Floats
 from hil.control.messages import Finding
 from hil.control.schedule import Job
 from hil.control.settings import Setup
-from hil.design.checks import HARM, Judge
-from hil.design.designer import design
+from hil.design import claims, second_opinion
+from hil.design.designer import WORTHWHILE, Designer
 from hil.design.law import Gains
+from hil.design.outcome import Claim, Design
+from hil.design.reserves import Lost, reserve
 from hil.errors import InputError, Refusal
 from hil.identify import change
-from hil.identify.ensemble import Ensemble
-from hil.identify.meter import measure_modes
+from hil.identify.fit import Fit
 from hil.identify.record import Record
 
-LEAST_CLOSED_S = 100.0
+LEAST_TRIED_S = 50.0
+"""A law must have acted this long before the target is claimed under it."""
+BETTER = 0.15
+"""A new law must save this share of the cost, or else what is worthwhile."""
 
 
 @dataclass(frozen=True)
 class Watch(Job):
-    """Look for a change and, if `metering`, read the modes from ambient data."""
+    """Look for a slow change and, if `metering`, read the modes from ambient data."""
 
     sites: tuple[str, ...]
     record: Record
     baseline: change.Baseline | None
     closed_s: float
-    """For how long the baseline's own loop has run, unprobed."""
+    """How much of the record's end to read the modes from, or 0 for all of it."""
     metering: bool
 
     def run(self) -> Finding:
         if self.record.usable_s < change.STEADY_S / 2:
             return Finding(self.number)
-        if self.baseline and (moved := self._change(self.baseline)):
+        if self.baseline and (moved := change.angle_change(self.record, self.baseline, self.sites)):
             return Finding(self.number, change=moved, forced=self._reading().forced)
-        finding = Finding(self.number)
-        if self.baseline is None:
-            finding = replace(finding, baseline=change.steady_baseline(self.record))
-        elif self.closed_s >= change.DRIFT_S and not self.baseline.calibrated:
-            recent = self.record.last(change.DRIFT_S)
-            finding = replace(finding, baseline=change.calibrated(recent, self.baseline))
-        if not self.metering:
-            return finding
-        reading = self._reading()
-        return replace(finding, modes=reading.modes, forced=reading.forced)
-
-    def _change(self, baseline: change.Baseline) -> str | None:
-        moved = change.angle_change(self.record, baseline, self.sites)
-        if moved or self.closed_s < LEAST_CLOSED_S:
-            return moved
-        return change.pole_change(self.record.last(min(self.closed_s, change.DRIFT_S)), baseline)
+        finding = self._reading() if self.metering else Finding(self.number)
+        steady = self.record.last(4 * change.STEADY_S)
+        return replace(finding, baseline=None if self.baseline else change.steady_baseline(steady))
 
     def _reading(self) -> Finding:
         record = self.record.last(self.closed_s) if self.closed_s else self.record
-        speeds, angles = np.hsplit(record.signals, 2)
-        columns: dict[str, Floats] = {}
-        for site, speed, angle in zip(self.sites, speeds.T, angles.T, strict=True):
-            columns |= {f"{site}.omega": 1 + speed, f"{site}.delta": angle}
-        if np.nan_to_num(record.probes_pu).any():
-            columns |= {f"{number}.probe": probe for number, probe in enumerate(record.probes_pu.T)}
+        sites = record.mostly_present
         try:
-            reading = measure_modes(record.step_s, columns)
+            reading = second_opinion.meter_reading(record.of_sites(sites), self.sites, sites)
         except InputError:
             return Finding(self.number, modes=[])
         return Finding(self.number, modes=reading.modes, forced=reading.forced)
 
 
 @dataclass(frozen=True)
-class Review(Job):
-    """Fit the probed record, judge the gains in force and, unless they hold, design better ones."""
+class Evidence:
+    """What a design rests on. The same evidence always gives the same model."""
 
     setup: Setup
     record: Record
+    earlier: Record | None = None
+    """Of the grid before it changed."""
+
+    def designer(self) -> Designer:
+        fit = Fit(self.record, self.record.mostly_present, self.earlier)
+        return Designer(fit, self.setup.goal, self.setup.step_s)
+
+
+@dataclass(frozen=True)
+class Review(Job):
+    """Fit the record, judge the gains in force and, if `redesign`, look for better ones."""
+
+    evidence: Evidence
     gains: Gains
-    margin: float = 0.0
-    """The gains hold only if they assure this much over the target."""
+    tried_s: float
+    """For how long those gains have acted, at the record's end."""
+    redesign: bool = True
+    enough: bool = True
+    """Gains that meet the target are kept, though better ones could be had."""
+    offered: Gains | None = None
+    """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
     def run(self) -> Finding:
-        goal = self.setup.goal
         finding = Finding(self.number)
         try:
-            ensemble = Ensemble(self.record)
-            judge, gain = Judge(ensemble), ensemble.gain(self.gains.matrix(goal.use_reactive))
-            finding = replace(
-                finding,
-                modes=ensemble.modes(goal.sites, gain),
-                open_modes=ensemble.modes(goal.sites),
-                verdict=judge.verdict(gain, goal.target_damping, self.margin),
-                baseline=change.full_baseline(self.record, ensemble, gain),
-            )
-            if finding.verdict == "holds":
+            designer = self.evidence.designer()
+            gain = self.gains.matrix(designer.goal.use_reactive)
+            finding = self._judged(designer, gain)
+            if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            found = design(ensemble, goal, self.setup.step_s)
-            new_gain = ensemble.gain(found.gains.matrix(goal.use_reactive))
-            if judge.assured_damping(new_gain) < judge.assured_damping(gain) - HARM:
-                raise Refusal("the gains in force are better than any new ones found")
-            return replace(finding, design=found)
+            if self.offered:
+                with suppress(Refusal):
+                    return replace(finding, design=_borne_out(designer, self.offered))
+            if not self.redesign and finding.verdict != "harmful":
+                return finding
+            found = designer.design(gain)
+            old, new = (
+                designer.cost(g) for g in (gain, found.gains.matrix(designer.goal.use_reactive))
+            )
+            if finding.verdict == "harmful" or old - new > min(WORTHWHILE, BETTER * old):
+                return replace(finding, design=found)
+            return finding
         except Refusal as refusal:
             return replace(finding, refusal=str(refusal))
+
+    def _judged(self, designer: Designer, gain: Floats) -> Finding:
+        record, modes = self.evidence.record, designer.modes(gain)
+        claim = designer.claim(modes, best=bool(gain.any()))
+        harm = designer.harm(gain, benefit_of_doubt=1.0) if gain.any() else None
+        if harm:
+            claim = replace(claim, remarks=[f"the law in force {harm}", *claim.remarks])
+        elif claims.all_met(claim):
+            claim = claims.confirmed(claim, self._objection(designer))
+        return Finding(
+            self.number,
+            modes=modes,
+            open_modes=designer.open_modes if designer.channels.any() or not gain.any() else None,
+            verdict="harmful" if harm else "holds" if claim.meets_target else "short",
+            baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
+            claim=claim,
+        )
+
+    def _objection(self, designer: Designer) -> str | None:
+        if self.tried_s < LEAST_TRIED_S or designer.fit.earlier_s > designer.fit.usable_s / 3:
+            return "the law has not yet acted for long enough to be confirmed"
+        record = self.evidence.record.last(self.tried_s)
+        return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)
+
+
+def _borne_out(designer: Designer, offered: Gains) -> Design:
+    """Raises Refusal unless each converter answers, and in a way that makes these gains help."""
+    gain = offered.matrix(designer.goal.use_reactive)
+    unseen = gain.any(axis=1) & ~designer.channels
+    unfitted = gain.reshape(-1, len(designer.fit.sites)).any(axis=0) & ~designer.fit.sites
+    if unseen.any() or unfitted.any() or designer.harm(gain, benefit_of_doubt=1.0):
+        raise Refusal("they do not fit")
+    least = [
+        _least(designer.claim(modes, False))
+        for modes in (designer.modes(gain), designer.open_modes)
+    ]
+    if least[0] <= least[1]:
+        raise Refusal("they do not help")
+    return replace(designer.evidence(gain, designer.judged_margin(gain)), gains=offered)
+
+
+def _least(claim: Claim) -> float:
+    return min((each.mode.damping_ratio for each in claim.modes), default=1.0)
+
+
+@dataclass(frozen=True)
+class Prepare(Job):
+    """Make and check reserve laws."""
+
+    evidence: Evidence
+    gains: Gains
+    losses: tuple[Lost, ...]
+    needed_now: bool = False
+
+    def run(self) -> Finding:
+        try:
+            designer = self.evidence.designer()
+        except Refusal as refusal:
+            return Finding(self.number, refusal=str(refusal))
+        gain = self.gains.matrix(designer.goal.use_reactive)
+        cost = designer.cost(gain)
+        found = (
+            reserve(designer, gain, cost, lost, self.needed_now or len(lost.sites) < 2)
+            for lost in self.losses
+        )
+        return Finding(self.number, reserves=[each for each in found if each])

@@ -6,11 +6,12 @@ from typing import Literal, NamedTuple
 
 from hil.arrays import Floats
 from hil.design.law import Gains
-from hil.design.outcome import Claim, Design
+from hil.design.outcome import Claim, Design, Reserve
 from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode
 
 Order = Literal["arm", "disarm", "reset"]
+Kind = Literal["state", "probe", "change", "design", "verify", "gains", "alarm", "order", "swing"]
 
 
 class State(StrEnum):
@@ -41,6 +42,7 @@ class Command(NamedTuple):
     speeds: Floats
     angles: Floats
     probe_pu: Floats
+    """What is added to the converter's own law: the probe, and a stand-in law's difference."""
     reactive_probe_pu: Floats
     power_pu: Floats
     """The whole law, probe and limits included."""
@@ -60,9 +62,7 @@ class GainUpdate:
 @dataclass(frozen=True)
 class Event:
     time_s: float
-    kind: Literal[
-        "state", "probe", "change", "design", "verify", "gains", "alarm", "order", "swing"
-    ]
+    kind: Kind
     text: str
 
     @property
@@ -101,6 +101,9 @@ class Finding:
     refusal: str | None = None
     """Why there is no design, though one was wanted."""
     baseline: Baseline | None = None
+    claim: Claim | None = None
+    """On the gains in force."""
+    reserves: list[Reserve] = field(default_factory=list)
 
     def over(self, earlier: "Finding") -> "Finding":
         """The modes as now known: this finding's, or else those that still hold from before."""
@@ -131,7 +134,10 @@ class Status:
     forced: list[ForcedOscillation]
     design: Design | None
     verified: bool
+    """The law that acts is measured to meet the target."""
     claim: Claim = field(default_factory=Claim)
+    reserve_for: list[str] = field(default_factory=list)
+    """The lost PMUs and converters that a reserve law now does without."""
 
 
 class SingleLagModel(NamedTuple):

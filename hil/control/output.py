@@ -4,14 +4,12 @@ import numpy as np
 
 from hil.arrays import Floats
 from hil.control.messages import GainUpdate
-from hil.control.probe import multisine
 from hil.control.settings import Setup
 from hil.design.law import Gains
 
 LEAD_S = 2.0
 """From asking for an update to its instant: time to stage, read back, arm and confirm."""
 RETRY_S = 2.0
-PROBE_RAMP_S = 2.0
 
 
 class GainKeeper:
@@ -33,6 +31,14 @@ class GainKeeper:
         """What the converters hold must not act: stay `unsure` until new gains are in force."""
         self.unsure = self._resend = True
 
+    def resend(self, time_s: float) -> None:
+        """One converter lacks the gains. Those of the others may go on acting."""
+        self._resend |= self.at_rest(time_s)
+
+    def at_rest(self, time_s: float) -> bool:
+        """No update is due, on its way or fading in."""
+        return not (self.pending or self._resend) and self.in_force(self.installed, time_s)
+
     def reconcile(self, wanted: Gains, ramp_s: float, time_s: float) -> GainUpdate | None:
         if self.pending or time_s < self._not_before_s:
             return None
@@ -41,7 +47,7 @@ class GainKeeper:
             return None
         self._sequence += 1
         # The output is withdrawn while we are unsure, so no fade is needed.
-        ramp_s = 0.0 if self.unsure else ramp_s
+        ramp_s = 0.0 if self.unsure or wanted is self.installed else ramp_s
         self.pending = GainUpdate(self._sequence, wanted, np.ceil(time_s + LEAD_S).item(), ramp_s)
         return self.pending
 
@@ -80,25 +86,21 @@ class OutputStage:
         self._limits = np.tile([each.limit_pu for each in setup.converters], repeats)
         rates = np.tile([each.rate_limit_pu_s for each in setup.converters], repeats)
         self._strides = rates * setup.step_s
-        self._step_s = setup.step_s
-        # The probe's peaks, about 1.7 times its rms, leave half of each rating to the law.
-        size = np.minimum(setup.control.probe_rms_pu, 0.3 * self._limits)
-        self._wave = size * multisine(setup.channels, setup.frames_per_s)
-        self._envelope = 0.0
-        self._nothing = np.zeros(setup.channels)
+        self._nothing: Floats = np.zeros(setup.channels)
         self._no_reactive = np.zeros(len(setup.converters))
-        self.probe = self.power = self._nothing
+        self.probe: Floats = self._nothing
+        self.power: Floats = self._nothing
         self.saturated_channel: int | None = None
         """One that is at its limit, or that its rate limit keeps half a rating behind the law."""
         self.overdrive = 1.0
 
-    def step(self, index: int, feedback: Floats, level: float, probing: bool) -> None:
-        change = self._step_s / PROBE_RAMP_S
-        self._envelope = min(1.0, max(0.0, self._envelope + (change if probing else -change)))
-        size = self._envelope * level
-        self.probe = size * self._wave[index % len(self._wave)] if size else self._nothing
+    def limited(self, powers: Floats) -> Floats:
+        return np.minimum(np.maximum(powers, -self._limits), self._limits)
+
+    def step(self, feedback: Floats, level: float, probe: Floats | None) -> None:
+        self.probe = self._nothing if probe is None else level * probe
         wanted = level * feedback + self.probe
-        limited = np.minimum(np.maximum(wanted, -self._limits), self._limits)
+        limited = self.limited(wanted)
         self.power = np.minimum(
             np.maximum(limited, self.power - self._strides), self.power + self._strides
         )

@@ -21,6 +21,7 @@ from hil.control.messages import Event, Finding, Verified
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
 from hil.design.law import Gains
+from hil.design.outcome import Claim
 from hil.design.recipe import as_gains
 from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode, least_damped
@@ -70,6 +71,7 @@ class PaperRecipe(Schedule):
         if self._since_s == inf:
             self._since_s, self._watch_at_s = time_s, time_s + self.setup.control.listen_s
         self._acting = (in_force or self.wanted is self.no_gains) and time_s >= self._since_s
+        self.urgent &= not in_force
         if self._acting:
             self._unbroken_s += self.setup.step_s
         elif self._unbroken_s:
@@ -93,13 +95,12 @@ class PaperRecipe(Schedule):
         if metering:
             self._metered_s = self._unbroken_s
         record = history.since(max(self._since_s, time_s - window_s))
-        baseline = self._baseline and _operating_point(self._baseline)
         watch = Listen if self.wanted is self.no_gains else Watch
-        return watch(number, self.setup.sites, record, baseline, self._unbroken_s, metering)
+        return watch(number, self.setup.sites, record, self._baseline, self._unbroken_s, metering)
 
     def digest(self, finding: Finding, time_s: float) -> list[Event]:
         if finding.change:
-            return self._start_afresh(finding.change, time_s)
+            return self.changed(finding.change, time_s, time_s)
         self._baseline = self._baseline or finding.baseline
         if harm := self._clear_harm(finding.modes or []) or self._new_line(finding.forced):
             return self._give_up(f"rolled back: {harm}", time_s)
@@ -184,8 +185,12 @@ class PaperRecipe(Schedule):
             f"{'kept, under the target' if short else 'verified'}: {measured}", time_s
         )
 
-    def _start_afresh(self, change: str, time_s: float) -> list[Event]:
-        self._since_s = time_s + SETTLE_S
+    def step_down(self, harm: str, time_s: float) -> list[Event]:
+        events, self.urgent = self._give_up(f"rolled back: {harm}", time_s), True
+        return events
+
+    def changed(self, change: str, time_s: float, since_s: float) -> list[Event]:
+        self._since_s, self.claim = since_s + SETTLE_S, Claim()
         self._watch_at_s = self._since_s + WATCH_EVERY_S
         self._baseline = self._offered = self.verified = None
         if self.setup.control.adapt or not (self.design and self.settled):
@@ -203,11 +208,6 @@ class PaperRecipe(Schedule):
         self._enter("watching", self.wanted)
         self.activity += f"; {outcome}"
         return [Event(time_s, "verify", outcome)]
-
-
-def _operating_point(baseline: Baseline) -> Baseline:
-    """A baseline from the default method also has poles, which belong to one loop only."""
-    return replace(baseline, poles=baseline.poles[:0])
 
 
 def _told(mode: Mode) -> str:

@@ -1,20 +1,58 @@
-"""The probing signal: a multisine for each converter, as a function of GPS time alone."""
+"""The probing signal: a multisine for each converter, whose phase is a function of GPS time."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from hil.arrays import Floats
+from hil.arrays import Complexes, Floats
+from hil.identify.mode import Mode
 
 PERIOD_S = 100
 BAND_HZ = (0.1, 4.5)
 MAIN_BAND_HZ = (0.3, 1.2)
 """Inter-area modes get most of the power. The skirts show the rest of the loop."""
+CALM_DAMPING = 0.08
+"""A weaker mode is probed so much less that it answers as if it had this damping."""
+_NARROWEST_NOTCH = 0.005
+FOCUS = 0.25
+"""Once the modes are known, the power goes within about this share of their frequencies."""
+ELSEWHERE = 0.35
 
 
-def multisine(channels: int, frames_per_s: int) -> Floats:
+class Shape(NamedTuple):
+    weak: Sequence[Mode] = ()
+    """The modes as they are now. Each weak one gets a notch."""
+    wanted: Sequence[Mode] = ()
+    """Those on which the converters' effect must be learnt. Other frequencies get less."""
+
+
+def multisine(channels: int, frames_per_s: int, shape: Shape | None = None) -> Floats:
     """One period at unit rms, shape (frames, channels). Frame `index` takes row `index % frames`.
 
     The channels take turns on the frequency lines, so all can probe at once and still be told
-    apart. Phases start random, which excites every mode all the time, as a sweep would not.
+    apart.
+    """
+    lines = _lines(channels, frames_per_s)
+    frames = 2 * (len(lines) - 1)
+    line_hz = np.fft.rfftfreq(frames, 1 / frames_per_s)
+    weak, wanted = shape or Shape()
+    height, focus = np.ones(len(lines)), np.full(len(lines), ELSEWHERE)
+    for mode in wanted:
+        focus = np.maximum(focus, np.exp(-(((line_hz / mode.frequency_hz - 1) / FOCUS) ** 2) / 2))
+    for mode in weak:
+        detuning = line_hz / mode.frequency_hz - 1
+        damping = np.clip(mode.damping_ratio, _NARROWEST_NOTCH, CALM_DAMPING)
+        height = np.minimum(height, np.hypot(detuning, damping) / np.hypot(detuning, CALM_DAMPING))
+    wave = np.fft.irfft(lines * (height * focus)[:, None], frames, axis=0)
+    return wave / wave.std(axis=0)
+
+
+@cache
+def _lines(channels: int, frames_per_s: int) -> Complexes:
+    """Phases start random, which excites every mode all the time, as a sweep would not.
+
     Repeated clipping then lowers the peaks without touching the spectrum.
     """
     frames = PERIOD_S * frames_per_s * max(1, -(-channels // 4))
@@ -28,6 +66,5 @@ def multisine(channels: int, frames_per_s: int) -> Floats:
     phase = np.random.default_rng(0).uniform(0, 2 * np.pi, height.shape)
     for _ in range(100):
         wave = np.fft.irfft(height * np.exp(1j * phase), frames, axis=0)
-        wave /= wave.std(axis=0)
-        phase = np.angle(np.fft.rfft(wave.clip(-1.4, 1.4), axis=0))
-    return wave
+        phase = np.angle(np.fft.rfft((wave / wave.std(axis=0)).clip(-1.4, 1.4), axis=0))
+    return height * np.exp(1j * phase)

@@ -1,13 +1,15 @@
 """What the core needs from a method: when to probe, when to think, and which gains to want."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hil.control.history import History
 from hil.control.messages import Event, Finding, Verified
+from hil.control.probe import Shape
 from hil.control.settings import Setup
 from hil.design.law import Gains
-from hil.design.outcome import Claim, Design
+from hil.design.outcome import Claim, Design, Reserve
+from hil.design.reserves import Lost
 from hil.pmu.sample import Sample
 
 JOB_RETRY_S = 5.0
@@ -51,6 +53,9 @@ class JobSlot:
 
 
 class Schedule(ABC):
+    rides_through = False
+    """It can go on while some PMUs or converters are lost."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.no_gains = Gains.zero(len(setup.converters), len(setup.sites))
@@ -59,9 +64,12 @@ class Schedule(ABC):
         self.design: Design | None = None
         """The evidence for the wanted gains."""
         self.verified: Verified | None = None
-        """Set while the wanted gains are known to work."""
+        """Set once a test has ended with the wanted gains, for a restart to be offered."""
         self.claim = Claim()
         """What is known of the grid under the wanted gains."""
+        self.urgent = False
+        """The wanted gains are to act at once, ahead of their update."""
+        self.shape = Shape()
         self.probing = False
         self.settled = False
         self.activity = "listening"
@@ -81,6 +89,23 @@ class Schedule(ABC):
     def digest(self, finding: Finding, time_s: float) -> list[Event]:
         """Take the result of the last job."""
 
+    @abstractmethod
+    def changed(self, change: str, time_s: float, since_s: float) -> list[Event]:
+        """Take the news that the grid is another one, as the record shows it from `since_s`."""
+
+    @abstractmethod
+    def step_down(self, harm: str, time_s: float) -> list[Event]:
+        """Take the news that the law feeds a swing."""
+
+    def reserve_for(self, lost: Lost) -> Reserve | None:
+        """Called on every frame on which parts that the law uses are lost."""
+        return None
+
+    def go_on_without(self, parts: str, time_s: float) -> list[Event]:
+        """Take the news that parts have been lost for long, with no reserve to stand in."""
+        return []
+
     def adopt(self, design: Design | None) -> None:
         self.design, self.verified = design, None
+        self.claim = replace(design.claim, meets_target=False) if design else Claim()
         self.wanted = design.gains if design else self.no_gains

@@ -14,7 +14,7 @@ from hil.control.supervisor import RAMP_OUT_S
 from hil.pmu.sample import Quality, Sample
 
 BRIDGE_S = 0.12
-"""A site's last value may stand in for it this long. Then the output is withdrawn."""
+"""A site's last value may stand in for it this long. Then the site counts as lost."""
 
 # A swing of 1 rad at 1 Hz stays under both. Faults and switching exceed them, but briefly.
 JUMP_RAD_S = 6.0
@@ -68,11 +68,10 @@ class DataScreen:
         self._patience = bridge_frames(setup)
         self._last_rad = self._last_hz = np.full(len(setup.sites), np.nan)
         self._suspects: dict[int, _Suspicion] = {}
-        self._left_out: list[int] = []
         self.flaw: str | None = None
         """What is wrong with the last sample."""
-        self.fault: str | None = None
-        """The same, once it has lasted too long to be bridged."""
+        self.dead: list[int] = []
+        """The sites whose flaw has lasted too long to be bridged."""
 
     def usable(self, sample: Sample, frames: int) -> Bools | None:
         """The sites to use, or None for all. `frames` have passed since the last sample."""
@@ -84,34 +83,22 @@ class DataScreen:
         self._suspects = {
             site: self._examine(sample, site, frames)
             for site, product in enumerate((turned_rad * changed_hz).tolist())
-            if not 0 < abs(product) < inf and site not in self._left_out
+            if not 0 < abs(product) < inf
         }
         self._last_rad, self._last_hz = sample.angle_rad, sample.frequency_hz
-        self.flaw = self.fault = None
+        self.flaw, self.dead = None, []
         bad = {site: suspicion for site, suspicion in self._suspects.items() if suspicion.cause}
         if bad:
             site, others = max(bad, key=lambda site: bad[site].frames), len(bad) - 1
             self.flaw = f"PMU {self._setup.sites[site]} {bad[site].cause}"
             if others:
                 self.flaw += f", and {others} more cannot be used"
-            if bad[site].frames > self._patience:
-                self.fault = self.flaw
-        elif not self._left_out:
+            self.dead = [site for site in bad if bad[site].frames > self._patience]
+        else:
             return None
         usable = np.ones(len(self._setup.sites), bool)
-        usable[[*bad, *self._left_out]] = False
+        usable[list(bad)] = False
         return usable
-
-    def leave_out(self, dead_for_s: float) -> list[str]:
-        """Do without the sites that have been dead this long, if most remain. Gives their names."""
-        sites, frames = self._setup.sites, dead_for_s * self._setup.frames_per_s
-        dead = [
-            site for site, each in self._suspects.items() if each.cause and each.frames > frames
-        ]
-        if 2 * (len(dead) + len(self._left_out)) >= len(sites):
-            return []
-        self._left_out += dead
-        return [sites[site] for site in dead]
 
     def _examine(self, sample: Sample, site: int, frames: int) -> _Suspicion:
         """Integer formats and still benches repeat values too: a repeat must also be impossible."""
@@ -210,7 +197,7 @@ class DelayScreen:
         return self._unusual_frames * self._setup.step_s
 
     def fault(self, sample: Sample, links: Sequence[Link], learning: bool) -> str | None:
-        """Every link must be answering. While `learning`, a shorter delay becomes the usual one."""
+        """While `learning`, a shorter delay becomes the usual one."""
         trip_s = max([link.round_trip_s for link in links])
         delay_s = sample.arrival_s - sample.time_s + trip_s / 2
         if learning or self._usual_s == inf:
@@ -228,10 +215,7 @@ class DelayScreen:
         return self._fault
 
 
-def link_fault(setup: Setup, links: Sequence[Link]) -> str | None:
-    for converter, link in zip(setup.converters, links, strict=True):
-        if link.fault:
-            return f"converter {converter.name} {link.fault}"
-        if link.lost_gains:
-            return f"converter {converter.name} has lost its gains, as after a restart"
-    return None
+def link_fault(name: str, link: Link) -> str | None:
+    if link.fault:
+        return f"converter {name} {link.fault}"
+    return f"converter {name} has lost its gains, as after a restart" if link.lost_gains else None

@@ -1,117 +1,95 @@
-"""What a gain must pass before it may run, and the margins that are reported with it."""
+"""What a gain must pass before it may run, and the margins that are reported with it.
 
-from typing import Literal
+The design's model is made of many signals with few lags, and then reduced. The judge shares none
+of that. It runs the gain over the recorded signals to get v, what the law would have commanded,
+and regresses v on a long past of its own and of the commands u. That small fit is the loop itself.
+"""
 
 import numpy as np
 
 from hil.arrays import Complexes, Floats
-from hil.design.law import filter_polynomials
+from hil.design.loop import Loop
 from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Margins
-from hil.identify.ensemble import Ensemble
+from hil.identify.fit import HISS, Fit, Part
 from hil.identify.mode import BAND_HZ
-from hil.identify.model import Model, Spectrum, stack
+from hil.identify.regression import Lags, regress, whitening
 
-Verdict = Literal["holds", "short", "harmful"]
-
-DELAY_TOLERANCE_S = 0.04
-LEAST_GAIN_MARGIN = 1.5
-MOST_FAST_LOOP_GAIN = 0.7
-"""Above the band the phase is not trusted, so there the loop must be too weak to ring at any."""
-
-CAUTION = 0.2
-"""The target counts as held if no more than this share of the models falls under it."""
-
-HARM = 0.01
+LEAST_MARGIN = 0.35
+"""The design aims at 0.55. The judge's own noise only ever lowers the least value that it finds."""
+MEMORY_S = 6.0
+_TOLERATED_GROWTH_PER_S = 0.02
+"""The washout leaves the judge's fit with poles next to 1 that mean nothing."""
 
 
-class Judge:
-    """Tries gains on models that the synthesis has not seen."""
+class LoopFit:
+    """(I − Σ A z⁻ˡ) v = Σ B z⁻ˡ u for one gain, and so L = (I − A)⁻¹ B."""
 
-    def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble = ensemble
-        self._models = stack(ensemble.held_out)
-        self._open = Spectrum.of(self._models)
+    def __init__(self, fit: Fit, gain: Floats) -> None:
+        self._used = np.flatnonzero(gain.any(axis=1))
+        self._step_s, rows = fit.step_s, gain[self._used]
+        hiss = 10 * HISS * np.nanstd(fit.fullest.signals @ rows.T, axis=0) + 1e-100
 
-    def assured_damping(self, gain: Floats) -> float:
-        """The least damping in the band that most of the ensemble reaches."""
-        return float(np.quantile(Spectrum.of(self._models, gain).least_damping, CAUTION))
+        def wanted(part: Part) -> Floats:
+            noise = np.random.default_rng(1).standard_normal((len(part.signals), len(rows)))
+            return part.signals @ rows.T + hiss * noise
 
-    def verdict(self, gain: Floats, target: float, margin: float = 0.0) -> Verdict:
-        least = Spectrum.of(self._models, gain).least_damping
-        if np.quantile(least, CAUTION) >= target + margin:
-            return "holds"
-        lost = np.minimum(self._open.least_damping, target) - least
-        return "harmful" if np.median(lost) > HARM else "short"
+        self._white = whitening(wanted(fit.fullest), fit.fullest.commands)
+        lags = fit.lags(len(rows) + len(gain), round(MEMORY_S / fit.step_s))
+        sums = fit.moments(lambda part: wanted(part) @ self._white.T, Lags(lags, max(lags, 12)))
+        self._regression = regress(sums, fit.step_s)
 
-    def helps(self, gain: Floats, target: float) -> bool:
-        """Whether most models gain clearly, summed over all modes under the target."""
+    def margin(self, share: float = 1.0) -> float:
+        """min |eig(I − L)| over frequency with this share of the gain, or 0 if that is unstable."""
+        radius = np.exp(_TOLERATED_GROWTH_PER_S * self._step_s)
+        own, driven = self._polynomials(radius * np.exp(1j * np.linspace(0, np.pi, 1500)))
+        turns = np.unwrap(np.angle(np.linalg.det(own - share * driven)))
+        if abs(turns[-1] - turns[0]) > np.pi / 2 or abs(turns[0]) > np.pi / 2:
+            return 0.0
+        line_hz = np.geomspace(BAND_HZ[0], 0.48 / self._step_s, 400)
+        own, driven = self._polynomials(np.exp(2j * np.pi * line_hz * self._step_s))
+        return float(np.abs(1 - share * np.linalg.eigvals(np.linalg.solve(own, driven))).min())
 
-        def deficit(spectrum: Spectrum) -> Floats:
-            under = np.where(spectrum.in_band, target - spectrum.damping_ratio, 0.0)
-            return np.linalg.norm(under.clip(0), axis=1)
-
-        won = deficit(self._open) - deficit(Spectrum.of(self._models, gain))
-        return bool(np.quantile(won, CAUTION) > 0.002)
-
-    def objection(self, gain: Floats) -> str | None:
-        """Why this gain must not run, or None."""
-        for delay_s in (0.0, DELAY_TOLERANCE_S, -DELAY_TOLERANCE_S):
-            delayed = [model.delayed(delay_s) for model in self._ensemble.held_out]
-            if not _stable(stack(delayed), gain):
-                when = f" with {delay_s * 1000:+.0f} ms of delay" if delay_s else ""
-                return f"is unstable on some models that fit the data{when}"
-        if not _stable(self._ensemble.nominal, LEAST_GAIN_MARGIN * gain):
-            return f"has a gain margin under {LEAST_GAIN_MARGIN}"
-        fast_hz = np.linspace(BAND_HZ[1], 0.5 / self._ensemble.step_s, 20)
-        for fit in self._ensemble.fits:
-            if np.abs(np.linalg.eigvals(gain @ fit.response(fast_hz))).max() > MOST_FAST_LOOP_GAIN:
-                return f"could ring above {BAND_HZ[1]} Hz"
-        if self.verdict(gain, 1.0) == "harmful":
-            return "would lower the least damping"
-        return None
-
-    def margins(self, gain: Floats) -> Margins:
-        model = self._ensemble.nominal
-        factors = np.geomspace(1, MOST_GAIN_FACTOR, 40)
-        stable = [_stable(model, factor * gain) for factor in factors]
-        largest = factors[-1] if all(stable) else factors[max(stable.index(False) - 1, 0)]
-        return Margins(float(largest), *_delay_margins(model, gain))
+    def _polynomials(self, multipliers: Complexes) -> tuple[Complexes, Complexes]:
+        own, driven = self._regression.polynomials(multipliers)
+        return own, driven[:, :, self._used] @ np.linalg.inv(self._white)
 
 
-def _stable(models: Model, gain: Floats) -> bool:
-    return bool(np.abs(np.linalg.eigvals(models.closed(gain))).max() < 1)
+def margins(loop: Loop, gain: Floats, modulus: float | None) -> Margins:
+    low, high = 1.0, MOST_GAIN_FACTOR
+    if loop.stable(high * gain) and loop.stable(np.sqrt(high) * gain):
+        low = high
+    while high > 1.05 * low:
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if loop.stable(middle * gain) else (low, middle)
+    return Margins(float(low), *_delay_margins(loop, gain), modulus)
 
 
-def _delay_margins(model: Model, gain: Floats) -> tuple[float, float]:
+def _delay_margins(loop: Loop, gain: Floats) -> tuple[float, float]:
     """The least delay, and the least advance, that turns an eigenvalue of the loop onto +1."""
-    spectrum = Spectrum.of(model)
-    rate = np.linspace(0.05, np.pi / model.step_s, 3000)
-    resonance = 1 / (np.exp(1j * rate * model.step_s)[:, None] - spectrum.multipliers)
-    loop = (gain @ spectrum.shapes * resonance[:, None]) @ (spectrum.coordinates @ model.b)
-    loci: Complexes = np.linalg.eigvals(loop)
+    line_hz = np.geomspace(0.02, 0.5 / loop.step_s, 1200)
+    loci: Complexes = np.linalg.eigvals(loop.gain_around(gain, line_hz))
     loci = np.take_along_axis(loci, np.abs(loci).argsort(axis=1), axis=1)
     where, which = np.nonzero(np.diff(np.abs(loci) > 1, axis=0))
-    phase = np.angle(loci[where, which])
-    more, less = (sign * phase % (2 * np.pi) / rate[where] for sign in (1, -1))
+    turns = np.angle(loci[where, which]) / (2 * np.pi)
+    more, less = (sign * turns % 1 / line_hz[where] for sign in (1, -1))
     return float(more.min(initial=MOST_DELAY_S)), float(less.min(initial=MOST_DELAY_S))
 
 
-def loop_delay(ensemble: Ensemble, frame_s: float) -> float | None:
+def loop_delay(fit: Fit) -> float | None:
     """The lag from a command to the measured angles, or None if the probe does not show it.
 
     Above its modes a grid answers in phase or in antiphase, so the square of its response turns
     by the lag alone. The design does not need this figure: the model holds the delay already.
     """
-    power = np.sum(np.abs(np.fft.rfft(ensemble.inputs, axis=0)) ** 2, axis=1)
-    line_hz = np.fft.rfftfreq(len(ensemble.inputs), ensemble.step_s)
+    commands = fit.fullest.commands[fit.fullest.known]
+    power = np.sum(np.abs(np.fft.rfft(commands - commands.mean(axis=0), axis=0)) ** 2, axis=1)
+    line_hz = np.fft.rfftfreq(len(commands), fit.step_s)
     top_hz = line_hz[np.searchsorted(np.cumsum(power), 0.995 * power.sum())]
     if top_hz < BAND_HZ[1]:
         return None
     band_hz = np.linspace(0.63 * top_hz, top_hz, 30)
-    back = np.exp(-2j * np.pi * band_hz * frame_s)
-    numerator, denominator = (np.polyval(each[::-1], back) for each in filter_polynomials(frame_s))
-    fit = ensemble.fits[-1]
-    angles = fit.response(band_hz)[:, fit.outputs // 2 :] * (denominator / numerator)[:, None, None]
+    own, driven = fit.regression.polynomials(np.exp(2j * np.pi * band_hz * fit.step_s))
+    angles = fit.from_whitened @ np.linalg.solve(own, driven)
     square = np.sum(angles**2, axis=(1, 2)) / np.sum(np.abs(angles) ** 2, axis=(1, 2))
     lags_s = np.arange(0, MOST_DELAY_S + 0.1, 0.002)
     fits = (np.exp(4j * np.pi * np.outer(lags_s, band_hz)) @ square).real / len(band_hz)

@@ -1,119 +1,195 @@
-"""From an ensemble of models to gains that passed every check, or to a refusal."""
+"""From a fit to gains that passed every check, or to a refusal that names its cause."""
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from hil.arrays import Bools, Floats
-from hil.design.checks import Judge, loop_delay
-from hil.design.law import Gains, StateSpace
-from hil.design.outcome import Design, Goal
-from hil.design.reach import AMBIENT_SHARE, Grip, grips
-from hil.design.synthesis import Aims, synthesise
+from hil.design import claims
+from hil.design.checks import LEAST_MARGIN, LoopFit, loop_delay, margins
+from hil.design.cost import AMBIENT_SHARE, LARGE_ERROR
+from hil.design.law import Gains
+from hil.design.loop import Loop, Speeds
+from hil.design.motion import Doubt, Motion
+from hil.design.outcome import Claim, Design, Goal, Reach
+from hil.design.synthesis import Synthesis
 from hil.errors import Refusal
-from hil.identify.ensemble import Ensemble
-from hil.identify.model import lyapunov
+from hil.identify.fit import Fit
+from hil.identify.mode import Mode
 
-AIM_OVER_TARGET = 0.05
-"""A gain is fitted to its models' errors too, so the grid gets less than the models promise."""
+FINER = 0.3
+"""The second model keeps states down to this share of what chance alone would give."""
+RETREATS = (1.0, 0.7, 0.5, 0.3)
+"""Shares of the gain to try, should the judge disagree with the design."""
+WORTHWHILE = 0.006
+"""The least saving of cost that is worth a law: about half a point on a weak mode."""
+HARMFUL = 2.0
+"""Times its allowance under the floor, for a pole to count as harmed."""
 
-RETREATS = (1.0, 0.8, 0.6, 0.4, 0.25)
-"""Shares of the gain to try, until one passes the checks."""
 
-
-def design(ensemble: Ensemble, goal: Goal, frame_s: float) -> Design:
-    """The best safe gains, which may be partial or, if none are needed, zero."""
-    responding = ensemble.responding()
-    if not responding.any():
-        raise Refusal(
-            "the probe never reached the grid: no signal answers any converter. "
-            "Check that the converters are online and follow their commands"
+class Designer:
+    def __init__(self, fit: Fit, goal: Goal, frame_s: float) -> None:
+        self.fit, self.goal = fit, goal
+        speeds = Speeds.of(fit.fullest.signals, fit.step_s)
+        self.loop, self._finer = (
+            Loop(fit.reduction.model(level), fit.to_angles, speeds, frame_s)
+            for level in (1.0, FINER)
         )
-    target, judge = goal.target_damping, Judge(ensemble)
-    ratings = np.resize(goal.limits_pu, len(goal.channels)) * responding
-    held = grips(ensemble, ratings)
-    aims = _aims(held, target)
-    reasons = _limitations(goal, aims, responding)
-    gain: Floats = np.zeros((len(ratings), len(ensemble.basis)))
-    if aims.critical:
-        gain = synthesise(ensemble, aims, ratings, _allowed(goal, ratings, len(ensemble.basis)))
-        gain, objection = _made_safe(gain, ensemble, judge, ratings)
-        reasons += [f"the full gain {objection}"] if objection else []
-    assured = judge.assured_damping(gain)
-    if assured < target and not judge.helps(gain, target):
-        raise Refusal("; ".join(["no safe gain improves the damping measurably", *reasons]))
-    modes = ensemble.modes(goal.sites, gain)
-    reasons = reasons or [
-        f"the converters' hold on the {mode.frequency_hz:.2f} Hz mode is too weak or too uncertain"
-        for mode in sorted(modes, key=lambda mode: mode.damping_interval[0])[:1]
-    ]
-    shortfall = "; ".join([f"only {assured:.1%} is assured", *reasons])
-    power = _ambient_rms(ensemble, gain)[: len(goal.converters)].tolist()
-    return Design(
-        gains=Gains.from_matrix(gain @ ensemble.basis, len(goal.converters)),
-        modes=modes,
-        margins=judge.margins(gain),
-        reach=[grip.reach(goal) for grip in held],
-        power_rms_pu=dict(zip(goal.converters, power, strict=True)),
-        loop_delay_s=loop_delay(ensemble, frame_s),
-        shortfall=shortfall if assured < target else None,
-        model=_exported_model(ensemble),
-    )
+        self.channels = fit.responding()
+        """Those that show in the signals."""
+
+    @cached_property
+    def synthesis(self) -> Synthesis:
+        return Synthesis(self.loop, self.goal, self.fit.regression)
+
+    @cached_property
+    def open_modes(self) -> list[Mode]:
+        return self.modes(self.loop.no_gain)
+
+    def modes(self, gain: Floats) -> list[Mode]:
+        return claims.modes_under(self.loop, self._finer, gain, self.goal)
+
+    def claim(self, modes: list[Mode], best: bool) -> Claim:
+        """`best`: the modes are under the best gain that was found."""
+        claim = claims.claim_on(modes, self.goal, self.open_modes if best else None)
+        unused = [
+            name for name, used in zip(self.goal.sites, self.fit.sites, strict=True) if not used
+        ]
+        remarks = [f"PMU {', '.join(unused)} gave too little data to be used"] if unused else []
+        return replace(claim, remarks=[*claim.remarks, *remarks])
+
+    @cached_property
+    def no_gain_cost(self) -> float:
+        return self.cost(self.loop.no_gain)
+
+    def judged_margin(self, gain: Floats) -> float:
+        """Raises Refusal if it is too thin."""
+        modulus = LoopFit(self.fit, gain).margin()
+        if modulus < LEAST_MARGIN:
+            raise Refusal(f"the margin is only {modulus:.2f}")
+        return modulus
+
+    def cost(self, gain: Floats) -> float:
+        return self.synthesis.cost(gain).cost
+
+    def harm(self, gain: Floats, benefit_of_doubt: float = 0.0) -> str | None:
+        """What the gain spoils by the model, even with so many standard errors in its favour."""
+        motion = Motion(self.loop, gain)
+        spectrum, search = motion.spectrum, self.synthesis
+        chosen = spectrum.slow_enough(self.goal.target_damping)
+        frequency_hz, damping = spectrum.frequency_hz[chosen], spectrum.damping_ratio[chosen]
+        variance = Doubt(motion, chosen, search.robustness.command_doubt(frequency_hz)).of_move
+        hoped = damping + benefit_of_doubt * np.minimum(np.sqrt(variance), LARGE_ERROR)
+        used = search.cost.floors.used(frequency_hz, hoped)[0]
+        if used.max(initial=0) > HARMFUL:
+            worst = used.argmax()
+            return f"lowers the damping at {frequency_hz[worst]:.2f} Hz to {damping[worst]:.1%}"
+        if (
+            spectrum.poles.real.max()
+            > max(0.0, self.loop.open.poles.real.max()) + 0.02 * benefit_of_doubt
+        ):
+            return "is unstable on the model"
+        return None
+
+    def objection(self, gain: Floats) -> str | None:
+        """Why the model forbids this gain."""
+        if any(np.sqrt(Motion(self.loop, gain).power) > AMBIENT_SHARE * self.synthesis.ratings):
+            return (
+                "would often saturate a converter"
+                if self.loop.stable(gain)
+                else "is unstable on the model"
+            )
+        return self.harm(gain)
+
+    def design(self, start: Floats | None = None) -> Design:
+        """The best safe gains, which may fall short or, if none are needed, be zero."""
+        if claims.all_met(self.claim(self.open_modes, best=False)):
+            return self.evidence(self.loop.no_gain, None)
+        self._require_response()
+        if start is None or self.cost(start) > self.no_gain_cost:
+            start = self.loop.no_gain
+        gain, modulus = self.made_safe(self.synthesis.best(self.fit.sites, self.channels, start)[0])
+        if self.no_gain_cost - self.cost(gain) < min(WORTHWHILE, 0.3 * self.no_gain_cost):
+            why = claims.shortfall(self.claim(self.open_modes, best=True))
+            raise Refusal(
+                "; ".join([f"no safe gain improves the damping measurably: {why}", *self._silent()])
+            )
+        return self.evidence(gain, modulus)
+
+    def made_safe(self, gain: Floats) -> tuple[Floats, float | None]:
+        """The largest share of the gain that the model and the judge pass, and its margin."""
+        if not gain.any():
+            return gain, None
+        judge, first = LoopFit(self.fit, gain), None
+        for share in RETREATS:
+            modulus = judge.margin(share)
+            thin = f"has a margin of only {modulus:.2f} by a fit of the loop alone"
+            objection = thin if modulus < LEAST_MARGIN else self.objection(share * gain)
+            if not objection:
+                return share * gain, modulus
+            first = first or objection
+        raise Refusal(f"no safe gain was found: the best one {first}")
+
+    def evidence(self, gain: Floats, modulus: float | None) -> Design:
+        goal, modes = self.goal, self.modes(gain)
+        claim = self.claim(modes, best=True)
+        reasons = [] if claims.all_met(claim) else [str(claims.shortfall(claim)), *self._silent()]
+        power = np.sqrt(Motion(self.loop, gain).power[: len(goal.converters)]).tolist()
+        return Design(
+            gains=Gains.from_matrix(gain, len(goal.converters)),
+            modes=modes,
+            margins=margins(self.loop, gain, modulus),
+            reach=self._reach(claim),
+            power_rms_pu=dict(zip(goal.converters, power, strict=True)),
+            loop_delay_s=loop_delay(self.fit) if self.channels.any() else None,
+            shortfall="; ".join(reasons) or None,
+            model=self.loop.exported(),
+            claim=claim,
+        )
+
+    def _require_response(self) -> None:
+        self.fit.require_enough_to_design()
+        if self.channels.any():
+            return
+        if self.fit.could_show().any():
+            raise Refusal(
+                "the probe never reached the grid: it was large enough, yet no signal answers any "
+                "converter. Check that the converters are online and follow their commands"
+            )
+        raise Refusal(
+            "the probe was too weak to show through the grid's own noise: "
+            "make it larger, or test for longer"
+        )
+
+    def _silent(self) -> list[str]:
+        how = ("was probed too weakly to show in the signals", "does not show in the signals")
+        states = zip(self.goal.channels, self.channels, self.fit.could_show().tolist(), strict=True)
+        return sorted(
+            {f"converter {name} {how[enough]}" for name, shows, enough in states if not shows}
+        )
+
+    def _reach(self, claim: Claim) -> list[Reach]:
+        loop, converters = self.loop, self.goal.converters
+        beyond = [each.mode.frequency_hz for each in claim.modes if each.verdict == "out of reach"]
+        found = []
+        for mode in self.open_modes:
+            apart = np.abs(loop.open.frequency_hz - mode.frequency_hz)
+            holds = np.abs(loop.open.left[apart.argmin(), : loop.states] @ loop.model.b)
+            holds = np.linalg.norm(
+                (holds * self.synthesis.ratings * self.channels).reshape(-1, len(converters)),
+                axis=0,
+            )
+            reached = holds.any() and all(
+                abs(each / mode.frequency_hz - 1) > 0.02 for each in beyond
+            )
+            shares = holds / holds.max() if reached else 0 * holds
+            found.append(
+                Reach(mode.frequency_hz, dict(zip(converters, shares.tolist(), strict=True)))
+            )
+        return found
 
 
-def _limitations(goal: Goal, aims: Aims, responding: Bools) -> list[str]:
-    silent = {name for name, shows in zip(goal.channels, responding, strict=True) if not shows}
-    return [
-        *(
-            f"the {grip.mode.frequency_hz:.2f} Hz mode ({grip.mode.damping_ratio:.1%}) is out of "
-            "the converters' reach"
-            for grip in aims.spared
-            if grip.mode.damping_ratio < goal.target_damping
-        ),
-        *(f"converter {name} does not show in the signals" for name in sorted(silent)),
-    ]
-
-
-def _aims(held: list[Grip], target: float) -> Aims:
-    critical: list[Grip] = []
-    spared: list[Grip] = []
-    for grip in held:
-        doubtful = grip.mode.damping_ratio - 2 * grip.mode.damping_error < target
-        (critical if doubtful and grip.within_reach(target) else spared).append(grip)
-    return Aims(target + AIM_OVER_TARGET, critical, spared)
-
-
-def _allowed(goal: Goal, ratings: Floats, outputs: int) -> Floats:
-    """Reactive power follows speeds alone, and so does active power if the goal says so."""
-    allowed = np.outer(ratings > 0, np.ones(outputs))
-    allowed[len(goal.converters) if goal.use_angles else 0 :, outputs // 2 :] = 0
-    return allowed
-
-
-def _made_safe(
-    gain: Floats, ensemble: Ensemble, judge: Judge, ratings: Floats
-) -> tuple[Floats, str | None]:
-    """The largest share of the gain that passes, and what was wrong with the whole of it."""
-    first = None
-    for share in RETREATS:
-        objection = judge.objection(share * gain)
-        if not objection and any(_ambient_rms(ensemble, share * gain) > AMBIENT_SHARE * ratings):
-            objection = "would often saturate a converter"
-        if not objection:
-            return share * gain, first
-        first = first or objection
-    raise Refusal(f"no safe gain was found: the best one {first}")
-
-
-def _ambient_rms(ensemble: Ensemble, gain: Floats) -> Floats:
-    model = ensemble.nominal
-    noise = model.state_noise + model.b @ gain @ model.output_noise
-    variance = lyapunov(model.closed(gain), noise @ noise.T)[0]
-    outputs = model.c @ variance @ model.c.T + model.output_noise @ model.output_noise.T
-    return np.sqrt(np.sum(gain @ outputs * gain, axis=1))
-
-
-def _exported_model(ensemble: Ensemble) -> StateSpace:
-    model = ensemble.nominal
-    outputs = np.linalg.pinv(ensemble.basis) @ model.c
-    return StateSpace(
-        model.step_s, model.a, model.b, outputs, np.zeros((len(outputs), model.b.shape[1]))
-    )
+def among(names: tuple[str, ...], lost: tuple[str, ...]) -> Bools:
+    """Which names are not lost."""
+    return np.array([name not in lost for name in names])

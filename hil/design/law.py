@@ -84,6 +84,9 @@ class Gains:
     def is_zero(self) -> bool:
         return not self.matrix(reactive=True).any()
 
+    def same_as(self, other: Self) -> bool:
+        return np.array_equal(self.matrix(reactive=True), other.matrix(reactive=True))
+
     def matrix(self, reactive: bool) -> Floats:
         """The map from [speeds, angles] to p, or to [p, q] if `reactive`."""
         active = np.hstack([self.speed, self.angle])

@@ -1,19 +1,21 @@
 """A design from a recorded probing test, and its law in the recording's own columns and units."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, signal
 
 from hil.arrays import Bools, Floats
-from hil.design.designer import design
+from hil.design import claims
+from hil.design.designer import Designer
 from hil.design.law import StateSpace, centred, filter_polynomials, filtered_law
-from hil.design.outcome import MOST_DELAY_S, Design, Goal
+from hil.design.outcome import MOST_DELAY_S, Design, Goal, checked_band
+from hil.design.second_opinion import objection_to_model
 from hil.errors import InputError, Refusal
-from hil.identify.ensemble import Ensemble
-from hil.identify.mode import Mode
+from hil.identify.fit import Fit
+from hil.identify.mode import BAND_HZ, Mode
 from hil.identify.record import MODEL_RATE_HZ, Record, frames_per_block
 from hil.recordings import Recording
 
@@ -43,7 +45,8 @@ class OfflineDesign:
             return f"a safe but partial design: {self.design.shortfall}"
         if not self.controller.D.any():
             return "the grid meets the target by itself, so all gains are zero"
-        return f"every mode reaches {self.goal.target_damping:.0%} on four models in five, or more"
+        target = self.goal.target_damping
+        return f"every mode in the band should reach {target:.0%}, with 95 % confidence"
 
     def as_json(self) -> dict[str, Any]:
         matrices = {name: getattr(self.controller, name).tolist() for name in "ABCD"}
@@ -55,6 +58,7 @@ class OfflineDesign:
             "controller": names | matrices,
             "open_modes": [mode.as_json() for mode in self.open_modes],
             "closed_modes": [mode.as_json() for mode in self.design.modes],
+            "claim": self.design.claim.as_json(),
             "forced_hz": self.forced_hz,
             "margins": asdict(self.design.margins),
             "reach": [asdict(reach) for reach in self.design.reach],
@@ -70,15 +74,17 @@ def design_from_recording(
     target: float = 0.10,
     limit_pu: float | None = None,
     speeds_only: bool = False,
+    band_hz: Sequence[float] = BAND_HZ,
 ) -> OfflineDesign:
     """Identify and design, or raise Refusal with the reason.
 
     `delay_s` is loop delay that the recording does not hold; with it, the test must have been made
     without feedback. `limit_pu` is each converter's rating: by default 1 pu, or five times its
-    probe's rms if that is more.
+    probe's rms if that is more. The target applies to the modes of `band_hz`.
     """
     _check(recording, delay_s, target, limit_pu)
     delay_s, target = float(delay_s), float(target)
+    band = checked_band(band_hz)
     limit_pu = None if limit_pu is None else float(limit_pu)
     step_s, columns = recording.step_s, recording.columns
     sites = _sites(columns)
@@ -89,25 +95,34 @@ def design_from_recording(
             "so nothing shows how the converters move the grid"
         )
     limits = [limit_pu or max(1.0, 5 * float(np.nanstd(values))) for values in probes.values()]
-    goal = Goal(tuple(sites), tuple(probes), tuple(limits), target, use_angles=not speeds_only)
+    goal = Goal(tuple(sites), tuple(probes), tuple(limits), target, not speeds_only, band_hz=band)
     speed_names, angle_names = zip(*sites.values(), strict=True)
     # A frequency in Hz becomes a speed in pu.
     units = np.array([_nominal(name, columns[name]) for name in speed_names])
     speeds = np.column_stack([columns[name] for name in speed_names]) / units
     angles = np.column_stack([columns[name] for name in angle_names])
     commands = _advanced(np.column_stack(list(probes.values())), delay_s / step_s)
-    ensemble = Ensemble(record_of(step_s, speeds, angles, commands))
-    found = design(ensemble, goal, step_s)
+    record = record_of(step_s, speeds, angles, commands)
+    designer = Designer(Fit(record), goal, step_s)
+    found = _confirmed(designer.design(), designer, record)
     gain = np.hstack([centred(found.gains.angle), centred(found.gains.speed) / units])
     return OfflineDesign(
         filtered_law(gain, step_s),
         [*angle_names, *speed_names],
         list(probes),
         goal,
-        ensemble.modes(goal.sites),
-        [line.frequency_hz for line in ensemble.lines],
+        designer.open_modes,
+        [line.frequency_hz for line in designer.fit.lines],
         found,
     )
+
+
+def _confirmed(found: Design, designer: Designer, record: Record) -> Design:
+    if not claims.all_met(found.claim):
+        return found
+    sites, known = designer.fit.sites, designer.open_modes
+    claim = claims.confirmed(found.claim, objection_to_model(record, designer.goal, sites, known))
+    return replace(found, claim=claim, shortfall=claims.shortfall(claim))
 
 
 def record_of(step_s: float, speeds: Floats, angles: Floats, commands: Floats) -> Record:
@@ -117,9 +132,10 @@ def record_of(step_s: float, speeds: Floats, angles: Floats, commands: Floats) -
         raise Refusal("the sites and the probes are never all recorded at the same time")
     relative = np.unwrap(angles[known] - angles[known, :1], axis=0)
     frames = np.hstack([centred(speeds[known]), centred(relative), commands[known]])
+    frames = np.column_stack([frames, speeds[known].mean(axis=1)])
     rows = np.arange(len(known))
     frames = np.column_stack([np.interp(rows, rows[known], values) for values in frames.T])
-    raw, commands = np.hsplit(frames, [2 * speeds.shape[1]])
+    raw, commands, mean_speed = np.hsplit(frames, [2 * speeds.shape[1], -1])
     filtered = signal.lfilter(*filter_polynomials(step_s), raw - raw[0], axis=0)
     spoiled, block = _spoiled(known, step_s), frames_per_block(1 / step_s)
 
@@ -128,9 +144,8 @@ def record_of(step_s: float, speeds: Floats, angles: Floats, commands: Floats) -
         return whole.reshape(-1, block, values.shape[1]).mean(axis=1)
 
     powers = averaged(commands)
-    return Record(
-        block * step_s, averaged(filtered), averaged(np.hsplit(raw, 2)[1]), powers, powers
-    )
+    signals = averaged(filtered), averaged(np.hsplit(raw, 2)[1])
+    return Record(block * step_s, *signals, powers, powers, averaged(mean_speed))
 
 
 def _spoiled(known: Bools, step_s: float) -> Bools:

@@ -49,6 +49,8 @@ class Margins:
     """The gains could be this many times larger."""
     more_delay_s: float
     less_delay_s: float
+    modulus: float | None = None
+    """The least distance of the loop's eigenvalues from +1, by a separate fit of the loop alone."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,26 @@ class Claim:
 
 
 @dataclass(frozen=True)
+class Reserve:
+    """A checked law for when some parts are lost."""
+
+    sites: tuple[str, ...]
+    converters: tuple[str, ...]
+    """Those that it does without."""
+    gains: Gains
+    least_damping: float | None
+    interval: tuple[float, float] | None
+    """As predicted, in the band."""
+
+    @property
+    def parts(self) -> list[str]:
+        return [
+            *(f"PMU {name}" for name in self.sites),
+            *(f"converter {name}" for name in self.converters),
+        ]
+
+
+@dataclass(frozen=True)
 class Design:
     """Gains that passed every check, with the evidence."""
 
@@ -111,6 +133,8 @@ class Design:
     """Why some mode stays under the target. None if the design is complete."""
     model: StateSpace
     """The reduced model, from commands to the filtered [speeds, angles]."""
+    claim: Claim = field(default_factory=Claim)
+    """As predicted."""
 
     @property
     def least_damping(self) -> float:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.linalg import block_diag, expm
 
 from hil.arrays import Complexes, Floats
+from hil.design.claims import LISTED_DAMPING
+from hil.design.cost import AMBIENT_SHARE
 from hil.design.law import Gains, StateSpace, centred, signal_filter
 from hil.design.mlqr import damping_ratios, modal_lqr
 from hil.design.outcome import Design, Goal, Margins
-from hil.design.reach import AMBIENT_SHARE
 from hil.errors import Refusal
-from hil.identify.ensemble import LISTED_DAMPING
 from hil.identify.mode import BAND_HZ, Mode
 from hil.identify.perturbation import Experiment, SwingModel, input_errors
 

@@ -1,150 +1,133 @@
-"""Noticing from the measurements alone that the grid is no longer the one that was identified.
+"""Noticing from the angles alone that the grid is no longer the one that was identified.
 
-An outage or a new dispatch moves the steady angles between sites. A change of controls may not,
-but it moves the poles. Neither test depends on how hard the loads shake the grid.
+An outage moves the steady angles between sites in a step, and a new dispatch moves them slowly.
+Both are measured against how far the loads alone move them on this grid.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from hil.arrays import Complexes, Floats, Stored
-from hil.identify.ensemble import MOST_PATTERNS, Ensemble
-from hil.identify.meter.lines import find_lines, remove_lines
+from hil.arrays import Floats, Stored
 from hil.identify.record import Record
 
 STEADY_S = 15.0
 LEAST_SHIFT_RAD = np.radians(6.0)
 """Loads and frequency regulation alone move the benchmark's angles by up to 5°."""
-DRIFT_S = 300.0
-CONFIRM_S = 40.0
-RING_DOWN_ENERGY = 9.0
-WATCHED_DAMPING = 0.2
-STANDARD_ERRORS = 6.0
-LEAST_MOVE = 0.05
-"""As a share of the pole's size: five points of damping, or 5 % of frequency."""
-LEAST_MOVE_FROM_MODEL = 0.15
+OVER_WANDER = 5.0
+
+STEP_S = 6.0
+"""A tapered mean over this long holds under a tenth of a swing of 0.3 Hz or more."""
+STEP_RECORD_S = 2 * STEP_S + 1
+LEAST_STEP_RAD = np.radians(2.5)
+OVER_USUAL_STEP = 5.0
+SETTLING_S = 90.0
+"""For this long after a step, another must be half as large as all that has happened since."""
+_USUAL_LOOKS = 300
+_FIRST_LOOKS = 20
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """A fingerprint of the grid under a law."""
+    """The operating point that a law was designed at."""
 
     angles_rad: Stored
-    """The steady angle of each site relative to the others."""
-    lags: int
-    poles: Stored
-    """A row for each lightly damped pole z of the closed loop: Re z, Im z."""
-    coordinates: Stored
-    """For each pole two rows, real and imaginary, from the last `lags` signals to its amplitude."""
-    calibrated: bool = False
-    """The poles are as read from ambient data, and no longer as the model gave them."""
-
-    @property
-    def multipliers(self) -> Complexes:
-        return self.poles.reshape(-1, 2) @ np.array([1, 1j])
+    """The steady angle of each site relative to the others. NaN where it is not known."""
 
 
 def steady_baseline(record: Record) -> Baseline:
-    """The operating point alone, which needs no model."""
-    return Baseline(np.nanmean(record.angles_rad, axis=0), 0, np.empty((0, 2)), np.empty((0, 0)))
-
-
-def full_baseline(record: Record, ensemble: Ensemble, gain: Floats) -> Baseline:
-    """The operating point, and the poles of the loop u = gain · y."""
-    fit = ensemble.fits[-1]
-    multipliers, left = np.linalg.eig(fit.transition(gain).T)
-    poles = np.log(multipliers + 1e-12 + 0j) / fit.step_s
-    watched = sorted(
-        {
-            int(np.abs(poles - each.pole).argmin())
-            for each in ensemble.candidates(gain)
-            if each.damping_ratio < WATCHED_DAMPING
-        }
-    )
-    # With no probe u = gain · y, so the weights on past commands become weights on past signals.
-    own, commanded = np.hsplit(left[:, watched].T, [fit.lags * fit.outputs])
-    weights = commanded.reshape(len(watched), fit.input_lags, fit.inputs) @ gain
-    weights[:, : fit.lags] += own.reshape(len(watched), fit.lags, fit.outputs)
-    weights = weights @ ensemble.basis
-    return Baseline(
-        steady_baseline(record.last(DRIFT_S)).angles_rad,
-        fit.input_lags,
-        np.column_stack([multipliers[watched].real, multipliers[watched].imag]),
-        np.stack([weights.real, weights.imag], axis=1),
-    )
+    return Baseline(_mean(record.angles_rad, np.ones(len(record.angles_rad))))
 
 
 def angle_change(record: Record, baseline: Baseline, sites: tuple[str, ...]) -> str | None:
     """How the steady angles differ from the baseline's, if by more than they wander."""
     recent = record.last(STEADY_S)
-    if recent.usable_s < STEADY_S / 2:
+    shift = _shift(steady_baseline(recent).angles_rad - baseline.angles_rad)
+    if shift is None:
         return None
-    # Whole turns are lost across a restart or a long gap, and mean nothing.
-    apart = np.nanmean(recent.angles_rad, axis=0) - baseline.angles_rad
-    shift = np.angle(np.exp(1j * (apart - apart[0])))
-    ahead, behind = int(shift.argmax()), int(shift.argmin())
-    between = recent.angles_rad[:, ahead] - recent.angles_rad[:, behind]
+    between = record.angles_rad[:, shift.ahead] - record.angles_rad[:, shift.behind]
+    span = len(recent.angles_rad)
+    spans = between[len(between) % span :].reshape(-1, span).mean(axis=1)
+    steps = np.abs(np.diff(spans[np.isfinite(spans)]))
+    wander = 1.5 * np.median(steps) if len(steps) > 3 else 0.0
     # A ring-down's mean over this window errs by much less than its standard deviation.
-    if np.ptp(shift) < LEAST_SHIFT_RAD + 1.5 * np.nanstd(between):
+    if shift.size_rad < max(LEAST_SHIFT_RAD, OVER_WANDER * wander) + 1.5 * np.nanstd(
+        between[-span:]
+    ):
         return None
-    degrees = np.degrees(np.ptp(shift))
-    return f"the angle from {sites[behind]} to {sites[ahead]} has moved by {degrees:.1f}°"
+    return shift.told(sites)
 
 
-def pole_change(record: Record, baseline: Baseline) -> str | None:
-    """Which pole has moved, and stays so. The record must be of the baseline's loop, unprobed."""
-    signals = _ambient(record)
-    confirming = round(CONFIRM_S / record.step_s)
-    if not all(_moved(part, baseline, record.step_s) for part in (signals[:-confirming], signals)):
+class Step(NamedTuple):
+    text: str
+    ago_s: float
+    """How long before the record's end it began."""
+
+
+class StepWatch:
+    """Give it the last `STEP_RECORD_S` about once a second."""
+
+    def __init__(self, sites: tuple[str, ...]) -> None:
+        self._sites = sites
+        self._usual_rad, self._looks = 0.0, 0
+        self._last_s, self._last_rad = -np.inf, 0.0
+
+    def look(self, record: Record, time_s: float) -> Step | None:
+        rows = round(STEP_S / record.step_s)
+        angles, taper = record.angles_rad, np.hanning(rows + 2)[1:-1]
+        if len(angles) < 2 * rows:
+            return None
+        shift = _shift(_mean(angles[-rows:], taper) - _mean(angles[:rows], taper))
+        if shift is None:
+            return None
+        since_s = time_s - self._last_s
+        if since_s < STEP_RECORD_S + STEP_S:
+            self._last_rad = max(self._last_rad, shift.size_rad)
+            return None
+        between = angles[:, shift.ahead] - angles[:, shift.behind]
+        usual_rad = (
+            OVER_USUAL_STEP * self._usual_rad if self._looks >= _FIRST_LOOKS else LEAST_SHIFT_RAD
+        )
+        least_rad = max(LEAST_STEP_RAD, usual_rad, self._last_rad / 2 * (since_s < SETTLING_S))
+        if shift.size_rad < least_rad + 0.6 * max(
+            np.nanstd(between[:rows]), np.nanstd(between[-rows:])
+        ):
+            self._looks = min(self._looks + 1, _USUAL_LOOKS)
+            self._usual_rad += (min(shift.size_rad, least_rad) - self._usual_rad) / self._looks
+            return None
+        self._last_s, self._last_rad = time_s, shift.size_rad
+        bends = np.nan_to_num(np.abs(np.diff(angles, 2, axis=0))).max(axis=1)
+        onset = int(np.argmax(bends > bends.max() / 2)) + 1
+        return Step(shift.told(self._sites), (len(angles) - onset) * record.step_s)
+
+
+class _Shift(NamedTuple):
+    size_rad: float
+    ahead: int
+    behind: int
+
+    def told(self, sites: tuple[str, ...]) -> str:
+        degrees = np.degrees(self.size_rad)
+        between = f"from {sites[self.behind]} to {sites[self.ahead]}"
+        return f"the angle {between} has moved by {degrees:.1f}°"
+
+
+def _shift(apart_rad: Floats) -> _Shift | None:
+    """Whole turns are lost across a restart or a long gap, and mean nothing."""
+    known = np.flatnonzero(np.isfinite(apart_rad))
+    if len(known) < 2:
         return None
-    # A forced oscillation reads as a pole with no damping. It is slow to find, so it comes last.
-    lines = find_lines(record.step_s, signals[:, : min(record.sites - 1, MOST_PATTERNS)])
-    return _moved(remove_lines(signals, lines), baseline, record.step_s)
+    shift = np.angle(np.exp(1j * (apart_rad[known] - apart_rad[known[0]])))
+    return _Shift(float(np.ptp(shift)), int(known[shift.argmax()]), int(known[shift.argmin()]))
 
 
-def calibrated(record: Record, baseline: Baseline) -> Baseline:
-    """With the poles read in the way that later readings are, so that the model's error cancels."""
-    readings, errors = _readings(_ambient(record), baseline, record.step_s)
-    poles = np.column_stack([readings.real, readings.imag])
-    return replace(baseline, poles=poles, calibrated=bool(np.isfinite(errors).all()))
-
-
-def _ambient(record: Record) -> Floats:
-    """The signals without ring-downs, in which one large mode drowns the rest and limits act."""
-    signals = record.signals - np.nanmean(record.signals, axis=0)
-    energy = np.nan_to_num(np.sum(signals[:, : record.sites] ** 2, axis=1))
-    energy = ndimage.uniform_filter1d(energy, round(STEADY_S / 3 / record.step_s))
-    signals[energy > RING_DOWN_ENERGY * np.median(energy)] = np.nan
-    return signals
-
-
-def _moved(signals: Floats, baseline: Baseline, step_s: float) -> str | None:
-    least = LEAST_MOVE if baseline.calibrated else LEAST_MOVE_FROM_MODEL
-    readings, errors = _readings(signals, baseline, step_s)
-    for old, new, error in zip(np.log(baseline.multipliers), np.log(readings), errors, strict=True):
-        if abs(new - old) > max(STANDARD_ERRORS * error, least * abs(old)):
-            old_hz, new_hz = np.array([old.imag, new.imag]) / (2 * np.pi * step_s)
-            return (
-                f"the mode at {old_hz:.2f} Hz and {-old.real / abs(old):.1%} now reads "
-                f"{new_hz:.2f} Hz and {-new.real / abs(new):.1%}"
-            )
-    return None
-
-
-def _readings(signals: Floats, baseline: Baseline, step_s: float) -> tuple[Complexes, Floats]:
-    """Each pole z and its standard error. Its amplitude obeys a[k+1] = z a[k] + noise."""
-    unread = baseline.multipliers, np.full(len(baseline.poles), np.inf)
-    if not len(baseline.poles) or len(signals) <= baseline.lags:
-        return unread
-    windows = np.lib.stride_tricks.sliding_window_view(signals, baseline.lags, axis=0)[..., ::-1]
-    real, imaginary = np.einsum("ksl,pcls->ckp", windows, baseline.coordinates, optimize=True)
-    amplitudes = real + 1j * imaginary
-    known = np.isfinite(amplitudes[1:, 0] * amplitudes[:-1, 0])
-    before, after = amplitudes[:-1][known], amplitudes[1:][known]
-    energy = np.sum(np.abs(before) ** 2, axis=0)
-    if len(before) * step_s < STEADY_S or not energy.all():
-        return unread
-    readings = np.sum(before.conj() * after, axis=0) / energy
-    return readings, np.std(after - readings * before, axis=0) / np.sqrt(energy)
+def _mean(angles_rad: Floats, weights: Floats) -> Floats:
+    """Over the rows that have any site. A site that lacks more than a few of those is NaN."""
+    known = np.isfinite(angles_rad)
+    weights = weights * known.any(axis=1)
+    if 2 * np.count_nonzero(weights) < len(weights) or not weights.any():
+        return np.full(angles_rad.shape[1], np.nan)
+    held = weights @ known
+    sums = weights @ np.where(known, angles_rad, 0.0)
+    return np.where(held > 0.9 * weights.sum(), sums / np.maximum(held, 1e-300), np.nan)

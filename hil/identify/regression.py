@@ -1,62 +1,77 @@
-"""Least-squares regression of signals on their own past and on known inputs.
+"""Regression of signals on a long past of their own and of known inputs.
 
     y[k] = A₁ y[k−1] + … + A_p y[k−p] + B₁ u[k−1] + … + B_q u[k−q] + e[k]
 
 One lag is exact only if every state is measured and the loads are white noise. Further lags stand
 in for what is not measured: exciters, stabilisers, machines without a PMU and the loads' memory.
-Every regressor lies in the past, so the fit is as valid in closed loop as in open loop.
+Too few bias the fit and too many make it noisy, and the right number differs from grid to grid.
+So there are many, and each span of lags has a Gaussian prior whose width the data themselves set,
+by their evidence (MacKay, 1992). Every regressor lies in the past, so feedback does not bias it.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-from hil.arrays import Complexes, Floats
+from hil.arrays import Complexes, Floats, Indices
 from hil.kernel import StackedCovariance
 
-# Share of each regressor's variance added to it, so that duplicated signals stay solvable.
-RIDGE = 1e-7
+_SPAN_STARTS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 27, 36, 48)
+_ROUNDS = 5
+_LEAST_PRECISION = 1e-9
+"""As a share of a regressor's own information. It keeps duplicated signals solvable."""
+
+
+class Lags(NamedTuple):
+    outputs: int
+    inputs: int
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The joint covariance of a sample y[k] and its regressors φ[k] over `count` samples."""
+    """Sums of products of [y[k], u[k], φ[k]], φ[k] = [y[k−1] … y[k−p], u[k−1] … u[k−q]]."""
 
-    count: int
-    outputs: Floats
-    """Covariance of y with itself."""
-    cross: Floats
-    """Covariance of y with φ = [y[k−1], …, y[k−p], u[k−1], …, u[k−q]]."""
-    regressors: Floats
-    """Covariance of φ with itself."""
+    count: float
+    outputs: int
+    inputs: int
+    lags: Lags
+    sums: Floats
+
+    def plus(self, other: Self, count: float) -> Self:
+        """With `other` added as if it were of `count` samples."""
+        sums = self.sums + other.sums * (count / max(other.count, 1))
+        return replace(self, count=self.count + count, sums=sums)
+
+    @property
+    def now(self) -> slice:
+        return slice(0, self.outputs)
+
+    @property
+    def past(self) -> slice:
+        return slice(self.outputs + self.inputs, None)
+
+    @property
+    def next_past(self) -> Indices:
+        """Where the entries of φ[k+1] stand."""
+        first, split = self.past.start, self.lags.outputs * self.outputs
+        own = np.r_[: self.outputs, first : first + split][:split]
+        driven = np.r_[self.outputs : first, first + split : len(self.sums)]
+        return np.r_[own, driven[: self.lags.inputs * self.inputs]]
 
 
-def moments(
-    outputs: Floats, inputs: Floats, lags: int, input_lags: int, hiss: float = 0.0
-) -> Moments:
-    """Stream the rows through the kernel. No product pairs samples across a row with NaN.
-
-    `hiss` adds the covariance of twice-differenced white noise, as a share of each signal's
-    variance. Without it a very clean signal is best predicted by a recursion that is unstable near
-    the Nyquist frequency. Such noise is hundreds of times weaker at the modes, so they stay put.
-    """
+def moments(outputs: Floats, inputs: Floats, lags: Lags) -> Moments:
+    """Stream the rows through the kernel. No product pairs samples across a row with NaN."""
     rows = np.hstack([outputs, inputs])
-    size, depth = rows.shape[1], max(lags, input_lags)
+    size, depth, split = rows.shape[1], max(lags), outputs.shape[1]
     stacked = StackedCovariance(size, depth, max(len(rows), depth + 2))
     stacked.extend(rows)
     place = np.arange(size * (depth + 1)).reshape(depth + 1, size)
-    split = outputs.shape[1]
-    now = place[0, :split]
-    past = np.r_[place[1 : lags + 1, :split].ravel(), place[1 : input_lags + 1, split:].ravel()]
-    joint = stacked.matrix() if stacked.count > 1 else np.zeros((place.size, place.size))
-    colour = linalg.toeplitz(np.r_[6, -4, 1, np.zeros(depth)][: depth + 1]) / 6
-    joint = joint + hiss * np.kron(colour, np.diag(np.diag(joint)[:size]))
-    return Moments(
-        stacked.count, joint[np.ix_(now, now)], joint[np.ix_(now, past)], joint[np.ix_(past, past)]
-    )
+    own, driven = place[1 : lags.outputs + 1, :split], place[1 : lags.inputs + 1, split:]
+    kept = np.r_[place[0], own.ravel(), driven.ravel()]
+    joint = stacked.matrix()[np.ix_(kept, kept)] if stacked.count else np.zeros((len(kept),) * 2)
+    return Moments(stacked.count, split, inputs.shape[1], lags, stacked.count * joint)
 
 
 @dataclass(frozen=True)
@@ -64,77 +79,105 @@ class Regression:
     """The fit y[k] = Θ φ[k] + e[k]. The error of Θ has covariance `noise` ⊗ `spread`."""
 
     step_s: float
-    lags: int
-    input_lags: int
-    count: int
+    moments: Moments
     coefficients: Floats
     """Θ = [A₁ … A_p B₁ … B_q]."""
     noise: Floats
     """Covariance of e."""
     spread: Floats
-    """(Σ φ φᵀ)⁻¹."""
+    resolved: Floats
+    """For each regressor, the share of its coefficient that the data set and not the prior."""
 
-    @property
-    def outputs(self) -> int:
-        return len(self.coefficients)
-
-    @property
-    def inputs(self) -> int:
-        columns = self.coefficients.shape[1] - self.lags * self.outputs
-        return columns // self.input_lags if self.input_lags else 0
-
-    def input_columns(self, channel: int) -> NDArray[np.intp]:
-        """Where one input's lags stand in φ."""
-        return self.lags * self.outputs + channel + self.inputs * np.arange(self.input_lags)
-
-    def response(self, frequency_hz: Floats) -> Complexes:
-        """The frequency response from u to y, one matrix for each frequency."""
-        back = np.exp(-2j * np.pi * frequency_hz * self.step_s)[:, None]
-        own, driven = np.hsplit(self.coefficients, [self.lags * self.outputs])
-
-        def polynomial(blocks: Floats, lags: int) -> Complexes:
-            powers = back ** np.arange(1, lags + 1)
-            return np.einsum("fl,lij->fij", powers, np.hsplit(blocks, lags))
-
-        return np.linalg.solve(
-            np.eye(self.outputs) - polynomial(own, self.lags), polynomial(driven, self.input_lags)
+    def blocks(self) -> tuple[Floats, Floats]:
+        """Each A, and each B, stacked on a leading axis."""
+        sums = self.moments
+        own, driven = np.hsplit(self.coefficients, [sums.lags.outputs * sums.outputs])
+        return (
+            own.reshape(sums.outputs, sums.lags.outputs, sums.outputs).swapaxes(0, 1),
+            driven.reshape(sums.outputs, sums.lags.inputs, sums.inputs).swapaxes(0, 1),
         )
 
-    def transition(self, gain: Floats | None = None) -> Floats:
-        """The matrix that takes φ[k] to φ[k+1] when u[k] = gain · y[k]; by default u = 0."""
-        size, outputs, inputs = self.coefficients.shape[1], self.outputs, self.inputs
-        split = self.lags * outputs
-        matrix = np.zeros((size, size))
-        matrix[:outputs] = self.coefficients
-        matrix[outputs:split, : split - outputs] = np.eye(split - outputs)
-        if inputs:
-            matrix[split + inputs :, split:-inputs] = np.eye(size - split - inputs)
-        if gain is not None:
-            matrix[split : split + inputs] = gain @ self.coefficients
-        return matrix
+    def polynomials(self, multipliers: Complexes) -> tuple[Complexes, Complexes]:
+        """I − Σ A z⁻ˡ and Σ B z⁻ˡ, at each z."""
+        own, driven = (
+            np.tensordot(multipliers[:, None] ** -np.arange(1.0, len(each) + 1), each, 1)
+            for each in self.blocks()
+        )
+        return np.eye(self.moments.outputs) - own, driven
 
-    @cached_property
-    def _roots(self) -> tuple[Floats, Floats]:
-        return np.linalg.cholesky(self.noise), np.linalg.cholesky(self.spread)
+    def input_doubt(self, frequency_hz: Floats) -> Complexes:
+        """For each frequency, W such that inputs u · zᵏ leave the error uᴴ W u in a prediction."""
+        sums = self.moments
+        lags, first = sums.lags.inputs, sums.lags.outputs * sums.outputs
+        spread = self.spread[first:, first:].reshape(lags, sums.inputs, lags, sums.inputs)
+        back = np.exp(-2j * np.pi * np.outer(frequency_hz * self.step_s, np.arange(lags)))
+        return np.einsum("fk,kilj,fl->fij", back.conj(), spread, back, optimize=True)
 
-    def draw_error(self, random: np.random.Generator) -> Floats:
-        """One error of Θ as large as the data leaves possible."""
-        noise_root, spread_root = self._roots
-        return noise_root @ random.standard_normal(self.coefficients.shape) @ spread_root.T
+    def input_scores(self) -> tuple[Floats, Floats]:
+        """For each input, how far its coefficients are from 0 as a χ², and its freedom."""
+        sums = self.moments
+        whitened = np.linalg.solve(np.linalg.cholesky(self.noise), self.coefficients)
+        columns = np.arange(sums.lags.outputs * sums.outputs, len(self.spread))
+        owns = columns.reshape(-1, sums.inputs).T
+        scores = [
+            np.sum(
+                whitened[:, own].T
+                * np.linalg.solve(self.spread[np.ix_(own, own)], whitened[:, own].T)
+            )
+            for own in owns
+        ]
+        return np.array(scores), sums.outputs * self.resolved[owns].sum(axis=1).clip(0)
 
 
-def regress(sums: Moments, step_s: float, lags: int, input_lags: int) -> Regression:
-    """Solve the normal equations. There must be more samples than regressors."""
-    size = len(sums.regressors)
-    if sums.count <= size + len(sums.outputs):
-        raise ValueError(f"{sums.count} samples cannot fit {size} coefficients for each signal")
-    scale = np.sqrt(np.diag(sums.regressors))
-    scale[scale == 0] = 1.0
-    scales = np.outer(scale, scale)
-    factor = linalg.cho_factor(sums.regressors / scales + RIDGE * np.eye(size))
-    inverse = linalg.cho_solve(factor, np.eye(size)) / scales
-    coefficients = linalg.cho_solve(factor, (sums.cross / scale).T).T / scale
-    noise = (sums.outputs - coefficients @ sums.cross.T) * sums.count / (sums.count - size)
-    noise = (noise + noise.T) / 2 + RIDGE * np.diag(np.diag(sums.outputs))
-    spread = (inverse + inverse.T) / (2 * sums.count)
-    return Regression(step_s, lags, input_lags, sums.count, coefficients, noise, spread)
+def regress(sums: Moments, step_s: float) -> Regression:
+    """The prior treats the outputs alike, so their errors e should be of about one size."""
+    past, cross = sums.sums[sums.past, sums.past], sums.sums[sums.past, sums.now]
+    own = sums.sums[sums.now, sums.now]
+    spans = _spans(sums)
+    information = np.diag(past) + (np.diag(past) == 0)
+    precision = _first_precision(sums, information)
+    for _ in range(_ROUNDS):
+        precision = np.maximum(precision, _LEAST_PRECISION * information)
+        spread = _inverse(past + np.diag(precision))
+        coefficients = (spread @ cross).T
+        resolved = 1 - precision * np.diag(spread)
+        shrunk = coefficients * precision @ coefficients.T
+        noise = (own - coefficients @ cross - shrunk) / max(sums.count - resolved.sum(), 1)
+        noise = (noise + noise.T) / 2 + 1e-12 * np.diag(np.diag(own)) / sums.count
+        sizes = np.mean(coefficients * np.linalg.solve(noise, coefficients), axis=0)
+        widths = np.bincount(spans, sizes) / np.maximum(np.bincount(spans, resolved), 1e-6)
+        precision = 1 / (widths[spans] + 1e-12 / information)
+    return Regression(step_s, sums, coefficients, noise, spread, resolved)
+
+
+def whitening(outputs: Floats, inputs: Floats) -> Floats:
+    """The mix of the outputs whose errors of prediction, by a short fit, are independent and 1."""
+    sums = moments(outputs, inputs, Lags(3, 6))
+    return np.linalg.inv(np.linalg.cholesky(_unshrunk_noise(sums)))
+
+
+def _unshrunk_noise(sums: Moments) -> Floats:
+    past, cross = sums.sums[sums.past, sums.past], sums.sums[sums.past, sums.now]
+    ridge = _LEAST_PRECISION * np.diag(past) + (np.diag(past) == 0)
+    left = sums.sums[sums.now, sums.now] - cross.T @ np.linalg.solve(past + np.diag(ridge), cross)
+    return left / max(sums.count - len(past), 1)
+
+
+def _first_precision(sums: Moments, information: Floats) -> Floats:
+    """Where the search for the widths starts: later lags matter less."""
+    split = sums.lags.outputs * sums.outputs
+    lag = np.arange(split) // sums.outputs + 1
+    return np.r_[sums.outputs * lag**2 / 10, 1e-3 * information[split:]]
+
+
+def _spans(sums: Moments) -> Indices:
+    """For each regressor, the number of the span of lags that it shares a prior with."""
+    own, driven = (np.searchsorted(_SPAN_STARTS, np.arange(1, n + 1), "right") for n in sums.lags)
+    spans = np.r_[own.repeat(sums.outputs), (driven + len(_SPAN_STARTS)).repeat(sums.inputs)]
+    return np.unique(spans, return_inverse=True)[1]
+
+
+def _inverse(matrix: Floats) -> Floats:
+    factor = linalg.cholesky(matrix, lower=True, check_finite=False)
+    lower = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
+    return lower + np.tril(lower, -1).T

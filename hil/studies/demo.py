@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from hil.bench.ringdown import FittedMode, RingDown, ring_down
 from hil.bench.timeline import Timeline
 from hil.bench.virtual import EPOCH_S, VirtualRun
-from hil.control.adaptation import ROUNDS
+from hil.control.campaign import ROUNDS
 from hil.control.messages import Event, State, Status
 from hil.control.paper import WINDOWS
 from hil.errors import InputError
@@ -146,9 +146,9 @@ def run_demo(
         journal_path.parent.mkdir(parents=True, exist_ok=True)
         with Journal(journal_path, rig, lossless=True) as journal:
             run.loop.tap = journal.tap
-            _drive(run, timeline, each_second, seconds)
+            drive(run, timeline, each_second, seconds)
     else:
-        _drive(run, timeline, each_second, seconds)
+        drive(run, timeline, each_second, seconds)
     status = run.controller.status()
     modes = timeline.modes_under(run, None), timeline.entries[-1].modes
     ringing = _ring(run) if plant is None else (None, "an outside plant is not faulted")
@@ -164,7 +164,7 @@ def _check_fault_bus(run: VirtualRun) -> None:
             raise InputError(f"rig {run.rig.name}: plant.fault_bus: {error}") from None
 
 
-def _drive(
+def drive(
     run: VirtualRun,
     timeline: Timeline,
     each_second: Callable[[VirtualRun], None],

@@ -6,22 +6,38 @@ import numpy as np
 
 from hil.arrays import Floats
 from hil.bench.simulation import Emulated
+from hil.control.governor import Governor
 from hil.control.probe import multisine
 from hil.design.offline import OfflineDesign
 from hil.plant import Modes, closed_loop_modes
 from hil.recordings import Recording
 
+LISTEN_S = 30
+
 
 def probing_test(
-    plant: Emulated, seconds: float, rms_pu: float = 0.2, online: bool = True
+    plant: Emulated,
+    seconds: float,
+    rms_pu: float = 0.2,
+    online: bool = True,
+    max_swing_hz: float = 0.05,
 ) -> Recording:
-    """What a recorder would hold. Converters that are not `online` ignore their probes."""
+    """What a recorder would hold. Converters that are not `online` ignore their probes.
+
+    The probe is governed as the controller's is, after a while of listening that is not recorded.
+    """
     rate = round(1 / plant.frame_s)
     wave = rms_pu * multisine(len(plant.converter_names), rate)
     probes = wave[np.arange(round(seconds * rate)) % len(wave)]
     angles, frequencies = np.empty((2, len(probes), len(plant.site_names)))
+    governor = Governor(len(plant.site_names), rate, max_swing_hz, rms_pu or 1.0)
     measurement = plant.measure()
+    for _ in range(LISTEN_S * rate):
+        governor.add(measurement.frequency_hz, testing=False)
+        measurement = plant.step(0 * probes[0])
     for row, probe in enumerate(probes):
+        governor.add(measurement.frequency_hz, testing=True)
+        probe *= governor.share
         angles[row], frequencies[row] = measurement.angle_rad, measurement.frequency_hz
         measurement = plant.step(probe * online)
     columns: dict[str, Floats] = {}

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from hil.control.messages import State
-from hil.design.checks import HARM
 from hil.design.recipe import MOST_INPUT_ERROR
 from hil.plant import Modes
 from hil.studies.paper.as_written import Recovery, Trial
@@ -17,6 +16,7 @@ from hil.studies.study import Case
 from hil.view.blocks import percent
 
 EXACT_ERROR = 1e-6
+HARM = 0.01
 
 RECOVERS, CAUGHT, HARMLESS, DAMPS = "recovers", "caught", "no harm", "damps"
 CRITERIA = {

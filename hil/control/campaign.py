@@ -1,0 +1,59 @@
+"""The clock of one test: when it probes, and when its data are reviewed."""
+
+from dataclasses import dataclass
+
+FIRST_REVIEW_S = 60.0
+QUICK_REVIEWS_S = (0.0, 12.0, 26.0, 42.0)
+"""After a change, what was learnt before lets the first reviews come this soon after its notice."""
+SPACING = 1.5
+"""Each later review has this many times the data of the last, or a minute more."""
+ROUNDS = 2
+REST_S = 10.0
+
+
+@dataclass
+class Campaign:
+    why: str
+    round_s: float
+    quick: bool = False
+    needs_probe: bool = True
+    """Otherwise it only listens, which confirms a law at no cost."""
+    elapsed_s: float = 0.0
+    """While commanding, or while listening is all that it needs."""
+    probed_s: float = 0.0
+    reviews: int = 0
+    designs: int = 0
+    commanding: bool = True
+
+    def __post_init__(self) -> None:
+        self._review_s = QUICK_REVIEWS_S[0] if self.quick else FIRST_REVIEW_S
+        self._resume_s = self._rested_after_s = 0.0
+
+    @property
+    def probing(self) -> bool:
+        return self.needs_probe and self._resume_s <= self.elapsed_s < ROUNDS * self.round_s
+
+    @property
+    def review_due(self) -> bool:
+        return self.elapsed_s >= self._review_s
+
+    @property
+    def ends(self) -> bool:
+        """The review that is due is the last."""
+        return self._review_s >= ROUNDS * self.round_s
+
+    def advance(self, step_s: float) -> None:
+        self.probed_s += step_s * self.probing
+        self.elapsed_s += step_s
+        if self.probed_s >= self._rested_after_s + self.round_s:
+            self._rested_after_s, self._resume_s = self.probed_s, self.elapsed_s + REST_S
+
+    def reviewed(self) -> None:
+        self.reviews += 1
+        if self.quick and self.reviews < len(QUICK_REVIEWS_S):
+            self._review_s = QUICK_REVIEWS_S[self.reviews]
+            return
+        gap_s = min(FIRST_REVIEW_S, self._review_s)
+        self._review_s = max(self._review_s + gap_s, SPACING * self._review_s)
+        if 1.2 * self._review_s > ROUNDS * self.round_s:
+            self._review_s = ROUNDS * self.round_s

@@ -1,0 +1,128 @@
+"""What may be said of the grid under one gain: its modes, their intervals and a verdict on each.
+
+A mode's error has three parts: chance, as the regression gives it; the choice of the model's
+order, seen by keeping more states; and a share of the damping itself, for what a few lags at ten
+samples a second leave out. Their sizes are calibrated by `hil study grids`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hil.arrays import Floats
+from hil.design.loop import Loop
+from hil.design.motion import Doubt, Motion
+from hil.design.outcome import Claim, Goal, JudgedMode, Verdict
+from hil.identify.mode import BAND_HZ, Mode
+
+LISTED_DAMPING = 0.25
+CHANCE_FACTOR = 1.0
+ORDER_FACTOR = 0.5
+OWN_SHARE = 0.05
+LEAST_ERROR = 0.001
+MOST_OVER_LOW = 0.02
+"""The damping that is claimed is at most this far above the lower end of its interval."""
+UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
+_SAME_MODE = 0.1
+
+
+def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]:
+    """The lightly damped modes by frequency, or else the weakest of the goal's band."""
+    motion = Motion(loop, gain)
+    spectrum = motion.spectrum
+    least = spectrum.damping_ratio[spectrum.within(goal.band_hz, 1.0)].min(initial=1.0)
+    chosen = spectrum.within(BAND_HZ, max(LISTED_DAMPING, min(least, 0.6) + 0.01))
+    poles, damping = spectrum.poles[chosen], spectrum.damping_ratio[chosen]
+    no_doubt = np.zeros((len(chosen), loop.channels, loop.channels), complex)
+    first_order = np.sqrt(Doubt(motion, chosen, no_doubt).of_damping)
+    # Two poles that nearly meet have a huge error of the first order, but part by only its root.
+    apart = np.sort(np.abs(spectrum.poles / poles[:, None] - 1), axis=1)[:, 1] / 2
+    chance = (np.sqrt(apart**2 + 2 * apart * first_order) - apart) ** 2
+    others = finer.spectrum(gain)
+    twins = np.abs(others.poles - poles[:, None]).argmin(axis=1)
+    order = (others.damping_ratio[twins] - damping) ** 2
+    errors = np.sqrt(
+        CHANCE_FACTOR**2 * chance
+        + ORDER_FACTOR**2 * order
+        + (OWN_SHARE * damping) ** 2
+        + LEAST_ERROR**2
+    )
+    halves = 2 * errors
+    shapes = loop.to_angles @ motion.outputs[:, chosen]
+    shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]
+    return [
+        Mode(
+            float(spectrum.frequency_hz[place]),
+            ratio,
+            (ratio - half, ratio + half),
+            dict(zip(goal.sites, shape.tolist(), strict=True)),
+        )
+        for place, ratio, half, shape in zip(
+            chosen, damping.tolist(), halves.tolist(), shapes.T, strict=True
+        )
+    ]
+
+
+def in_band(modes: list[Mode], goal: Goal) -> list[Mode]:
+    """With those just outside, whose true frequency may be inside."""
+    low, high = goal.band_hz
+    return [mode for mode in modes if 0.99 * low <= mode.frequency_hz <= 1.01 * high]
+
+
+def claim_on(modes: list[Mode], goal: Goal, without: list[Mode] | None = None) -> Claim:
+    """By one estimator, so the target is not yet claimed.
+
+    With `without`, the modes without control, the gain counts as the best that can be had.
+    """
+    inside = in_band(modes, goal)
+    if not inside:
+        return Claim(remarks=["no mode of the band shows"])
+    lows, highs = zip(*(mode.damping_interval for mode in inside), strict=True)
+    least = min(*(mode.damping_ratio for mode in inside), min(lows) + MOST_OVER_LOW)
+    judged = [JudgedMode(mode, _verdict(mode, goal.target_damping, without)) for mode in inside]
+    return Claim(False, least, (min(lows), min(highs)), judged, [UNSEEN])
+
+
+def all_met(claim: Claim) -> bool:
+    return bool(claim.modes) and all(each.verdict == "met" for each in claim.modes)
+
+
+def confirmed(claim: Claim, objection: str | None) -> Claim:
+    """After the second estimator has spoken."""
+    if objection is None:
+        return replace(claim, meets_target=all_met(claim))
+    return replace(claim, remarks=[objection, *claim.remarks])
+
+
+def shortfall(claim: Claim) -> str | None:
+    """Why the target is not claimed, in a sentence."""
+    if claim.meets_target:
+        return None
+    unmet = sorted(
+        (m for m in claim.modes if m.verdict != "met"), key=lambda m: m.mode.damping_ratio
+    )
+    if not unmet:
+        return next((each for each in claim.remarks if each != UNSEEN), "it is not yet confirmed")
+    words = {"short": "short of the target", "out of reach": "out of the converters' reach"}
+    told = [f"{described(m.mode)} is {words.get(m.verdict, m.verdict)}" for m in unmet[:3]]
+    return "; ".join(told) + (f"; {len(unmet) - 3} more do not meet it" if unmet[3:] else "")
+
+
+def described(mode: Mode) -> str:
+    low, high = mode.damping_interval
+    figures = f"{mode.damping_ratio:.1%} ({low:.1%} to {high:.1%})"
+    return f"the {mode.frequency_hz:.2f} Hz mode, at {figures},"
+
+
+def _verdict(mode: Mode, target: float, without: list[Mode] | None) -> Verdict:
+    """Out of reach is a mode that the best gain takes less than a third of the way."""
+    low, high = mode.damping_interval
+    if low >= target:
+        return "met"
+    if high >= target:
+        return "uncertain"
+    near = (m for m in without or [] if abs(m.frequency_hz / mode.frequency_hz - 1) < _SAME_MODE)
+    before = min(near, key=lambda m: abs(m.frequency_hz - mode.frequency_hz), default=None)
+    if before and 3 * (mode.damping_ratio - before.damping_ratio) < target - before.damping_ratio:
+        return "out of reach"
+    return "short"

@@ -1,0 +1,190 @@
+"""From a record to a model of how the converters and the loads move the grid.
+
+Its outputs are the angles between all sites, since a weak mode may live in the faintest pattern,
+and their mean speed, in which a mode shows that moves them all together. They are taken raw: the
+law's filter would give the noise a memory that no number of lags holds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from hil.arrays import Bools, Floats
+from hil.errors import Refusal
+from hil.identify.meter.channels import condense
+from hil.identify.meter.events import find_events
+from hil.identify.meter.lines import Line, find_lines, remove_lines
+from hil.identify.mode import BAND_HZ
+from hil.identify.model import Model, Reduction
+from hil.identify.record import Record
+from hil.identify.regression import Lags, Moments, moments, regress, whitening
+
+LEAST_S = 50.0
+REGRESSORS = 560
+LAGS = (5, 40)
+"""Few sites get a long memory, and many a short one."""
+SHORT_LAGS = 8
+AMPLE_ROWS = 15
+"""A long memory tells apart the modes that the sites cannot, and makes the fit noisy. So where
+there are many sites to each weak mode it is cut, until there are this many rows to a regressor."""
+WEAK_DAMPING = 0.12
+CROWD, CROWD_S = 7, 150.0
+"""So many weak modes lie close together. A short test takes two for one, and a law that damps
+that one can take from the other."""
+EARLIER_S = 60.0
+EARLIER_UNTIL_S = 240.0
+"""What was recorded before a change weighs as much as the first, fading out by the second."""
+HISS = 1e-3
+"""Noise of this share of the swing is added. A simulator's signals can be predicted almost
+exactly, and then numerical dust would outrank the modes."""
+_CLEAR_EFFECT_RAD = 1.5e-3
+"""Any converter turns the nearest site by more than this for each pu, within a step or two."""
+
+
+class Part(NamedTuple):
+    """A record of the chosen sites without its steps and forced oscillations."""
+
+    outputs: Floats
+    signals: Floats
+    commands: Floats
+    lines: list[Line]
+
+    @property
+    def known(self) -> Bools:
+        return np.isfinite(self.outputs.sum(axis=1) + self.commands.sum(axis=1))
+
+
+class Fit:
+    def __init__(
+        self, record: Record, sites: Bools | None = None, earlier: Record | None = None
+    ) -> None:
+        """`sites` chooses among the record's. `earlier` is of the grid before it changed."""
+        self.step_s = record.step_s
+        self.sites = np.ones(record.sites, bool) if sites is None else sites
+        patterns = linalg.null_space(np.ones((1, self.sites.sum()))).T
+        patterns = patterns @ np.eye(record.sites)[self.sites]
+        self.part = _cleaned(record.of_sites(self.sites), patterns)
+        self.usable_s = float(self.part.known.sum() * self.step_s)
+        self.earlier_s = 0.0
+        self._earlier = self.part
+        if earlier and self.usable_s < EARLIER_UNTIL_S:
+            self._earlier = _cleaned(earlier.of_sites(self.sites), patterns)
+            held_s = min(EARLIER_S, self._earlier.known.sum() * self.step_s)
+            self.earlier_s = held_s * min(1.0, 2 - 2 * self.usable_s / EARLIER_UNTIL_S)
+        _require_length(self.usable_s + self.earlier_s)
+        self.fullest = max(self.part, self._earlier, key=lambda part: part.known.sum())
+        if not np.nanstd(self.fullest.signals) > 0:
+            raise Refusal(
+                "the sites do not swing against each other: their signals are alike or flat"
+            )
+
+        white = whitening(self.fullest.outputs, self.fullest.commands)
+        signals = len(white) + self.part.commands.shape[1]
+        self._regress(white, longest := self.lags(signals, LAGS[1]))
+        self.weak_modes = _weak_modes(self.reduction.model())
+        crowding = self.weak_modes / len(white)
+        affordable = self._rows / AMPLE_ROWS / signals
+        if 1.25 * (lags := round(max(LAGS[1] * crowding, affordable, SHORT_LAGS))) < longest:
+            self._regress(white, lags)
+        self.from_whitened: Floats = patterns.T @ np.linalg.inv(white)[:-1]
+        """From the regression's outputs to the sites' angles."""
+        self.to_angles: Floats = self.from_whitened @ np.linalg.cholesky(self.regression.noise)
+        """The same from the outputs of a reduced model."""
+
+    @property
+    def lines(self) -> list[Line]:
+        return self.part.lines
+
+    @property
+    def _rows(self) -> float:
+        return (self.usable_s + self.earlier_s) / self.step_s
+
+    def _regress(self, white: Floats, lags: int) -> None:
+        sums = self.moments(lambda part: part.outputs @ white.T, Lags(lags, max(lags + 2, 10)))
+        self.regression = regress(sums, self.step_s)
+        self.reduction = Reduction(self.regression)
+
+    def lags(self, signals: int, most: int) -> int:
+        """As many as the data can carry. A short record also loses a row at its start for each."""
+        lags = min(min(REGRESSORS, self._rows / 2) / signals, self.usable_s / self.step_s / 6)
+        return int(np.clip(lags, LAGS[0], most))
+
+    def moments(self, outputs: Callable[[Part], Floats], lags: Lags) -> Moments:
+        """Of some outputs and the commands, with the earlier record at its weight."""
+        sums = moments(outputs(self.part), self.part.commands, lags)
+        if self.earlier_s:
+            before = moments(outputs(self._earlier), self._earlier.commands, lags)
+            sums = sums.plus(before, min(before.count, self.earlier_s / self.step_s))
+        _require_length(2 * sums.count * self.step_s)
+        return sums
+
+    def responding(self) -> Bools:
+        """Whether each command shows in the outputs beyond doubt, by a Wald test."""
+        scores, freedoms = self.regression.input_scores()
+        return scores > 1.1 * freedoms + 4 * np.sqrt(2 * freedoms) + 5
+
+    def could_show(self) -> Bools:
+        """Whether each was probed hard enough that a converter which followed must have shown."""
+        sums = self.regression.moments
+        energies = np.diag(sums.sums)[sums.now.stop : sums.past.start]
+        needed = 5 * np.sqrt(2 * sums.outputs * sums.lags.inputs)
+        noise = np.sum(self.to_angles**2, axis=1)[self.sites].mean()
+        return energies * _CLEAR_EFFECT_RAD**2 / noise > needed
+
+    def require_enough_to_design(self) -> None:
+        commands = self.fullest.commands[self.fullest.known]
+        probed_s = np.count_nonzero(np.diff(commands, axis=0).any(axis=1)) * self.step_s
+        if (
+            self.weak_modes >= CROWD
+            and 3 * self.weak_modes > self.sites.sum()
+            and probed_s < CROWD_S
+        ):
+            raise Refusal(
+                f"the test is too short to tell {self.weak_modes} weak modes apart: it has "
+                f"{probed_s:.0f} s of probing, and at least {CROWD_S:.0f} s are needed"
+            )
+        varying = commands[:, commands.std(axis=0) > 0]
+        if varying.shape[1] > 1 and np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < 1e-6:
+            raise Refusal(
+                "the converters were probed alike, so their effects cannot be told apart: "
+                "give each its own frequencies, or probe them in turn"
+            )
+
+
+def _weak_modes(model: Model) -> int:
+    poles = np.log(np.linalg.eigvals(model.a) + 1e-12j) / model.step_s
+    swinging = (poles.imag > 2 * np.pi * BAND_HZ[0]) & (poles.imag < 2 * np.pi * BAND_HZ[1])
+    return int(np.sum(swinging & (-poles.real < WEAK_DAMPING * np.abs(poles))))
+
+
+def _require_length(usable_s: float) -> None:
+    if usable_s < LEAST_S:
+        raise Refusal(
+            f"the test is too short: it has {usable_s:.0f} s of usable data, "
+            f"and at least {LEAST_S:.0f} s are needed"
+        )
+
+
+def _cleaned(record: Record, patterns: Floats) -> Part:
+    """The loop is linear, so taking a line out of everything leaves its relations as they were."""
+    outputs = np.hstack([record.angles_rad @ patterns.T, record.mean_speed])
+    speeds, angles = (half @ patterns.T for half in np.hsplit(record.signals, 2))
+    blank = np.isnan(outputs.sum(axis=1) + speeds.sum(axis=1))
+    if blank.all():
+        return Part(outputs * np.nan, record.signals, record.commands_pu, [])
+    sizes = np.r_[np.full(len(patterns), np.nanstd(angles)), np.nanstd(speeds)]
+    outputs += HISS * (sizes + 1e-12) * np.random.default_rng(0).standard_normal(outputs.shape)
+    speeds[blank] = np.nan
+    lines: list[Line] = []
+    if np.nanstd(speeds) > 0 and (~blank).sum() * record.step_s >= LEAST_S / 2:
+        strongest = condense(speeds)
+        blank |= find_events(record.step_s, strongest).any(axis=1)
+        strongest[blank] = np.nan
+        lines = find_lines(record.step_s, strongest, record.probes_pu)
+    parts = outputs, record.signals, record.commands_pu
+    outputs, signals, commands = (
+        remove_lines(np.where(blank[:, None], np.nan, each), lines) for each in parts
+    )
+    return Part(outputs, signals, commands, lines)
