@@ -37,7 +37,8 @@ def _program(name: str, package: str) -> str:
     return path
 
 
-def build_image(folder: Path, limits: Limits, nameplate: Nameplate) -> Path:
+def build_image(folder: Path, limits: Limits, nameplate: Nameplate | None = None) -> Path:
+    nameplate = nameplate or Nameplate()
     if not (SOURCES / "Makefile").is_file():
         raise SetupError("the Cortex-M4 target is built from csrc/target, so it needs a checkout")
     _program("arm-none-eabi-gcc", "gcc-arm-none-eabi")
@@ -97,9 +98,7 @@ async def run_target(
     async with contextlib.AsyncExitStack() as stack:
         listener = stack.enter_context(_listener(address))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wadc-")))
-        image = await asyncio.to_thread(
-            build_image, folder, limits or Limits(), nameplate or Nameplate()
-        )
+        image = await asyncio.to_thread(build_image, folder, limits or Limits(), nameplate)
         process = await asyncio.create_subprocess_exec(
             *_command(qemu, image, listener, framed=address.scheme == "framed"),
             stdin=subprocess.DEVNULL,

@@ -2,7 +2,8 @@
  * Some actions add the right checksums and addresses, to reach the code behind them. */
 #include "harness.h"
 
-enum { PDU, RTU_NOISE, RTU, FRAMED_NOISE, FRAMED, WRITE, ARM, TICK, SEALED, STAGE, ACTIONS };
+enum { PDU, RTU_NOISE, RTU, FRAMED_NOISE, FRAMED, WRITE, ARM, TICK, SEALED, STAGE, RELEASE, FRAME };
+enum { ACTIONS = FRAME + 1 };
 
 static void check_bank(const wadc_bank *bank) {
     assert(bank->sites <= WADC_MAX_SITES);
@@ -18,7 +19,8 @@ static void step(wadc_module *module, wadc_port *rtu, wadc_port *framed, unsigne
     static const unsigned blocks[] = {WADC_REG_FRAME_TIME, WADC_REG_STAGING,
                                       WADC_REG_POWER_SETPOINT, WADC_REG_TIMEOUT,
                                       WADC_REG_LEASE_OWNER, WADC_REG_RELEASE};
-    static const unsigned seals[] = {WADC_REG_FRAME_SEAL, WADC_REG_SETPOINT_SEAL, WADC_REG_ARM_SEAL};
+    static const unsigned seals[] = {WADC_REG_FRAME_SEAL, WADC_REG_SETPOINT_SEAL,
+                                     WADC_REG_ARM_SEAL};
     uint8_t message[1 + 255 + 2] = {1};
     uint8_t *const padded = memcpy(message + 1, data, size);
     size_t reply_size = 0;
@@ -51,12 +53,22 @@ static void step(wadc_module *module, wadc_port *rtu, wadc_port *framed, unsigne
         break;
     case SEALED:
         put_u16(padded, module->owner);
-        put_u16(padded + 2, module->clock_ms);
+        put_u16(padded + 2, get_u16(padded + 2) + (uint32_t)module->clock_ms);
         write_at(module, seals[choice / ACTIONS % 3], padded, size);
         break;
     case STAGE:
         wadc_stage(module, get_f32(padded), get_f32(padded + 4));
         break;
+    case RELEASE:
+        put_u32(padded, module->owner);
+        write_at(module, WADC_REG_RELEASE, padded, 4);
+        break;
+    case FRAME: {
+        const wadc_bank *bank = choice / ACTIONS % 2 ? &module->armed : &module->active;
+        put_u16(padded + 2 * (WADC_REG_FRAME_SEQUENCE - WADC_REG_FRAME_TIME), bank->sequence);
+        write_at(module, WADC_REG_FRAME_TIME, padded, 22 + 8u * bank->sites);
+        break;
+    }
     }
     assert(reply_size <= WADC_SERIAL_BUFFER);
 }
@@ -65,6 +77,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     wadc_module module;
     wadc_port rtu = {0}, framed = {0};
     wadc_init(&module, &LIMITS);
+    wadc_identify(&module, 1, 100.0f);
     for (size_t at = 0; at + 2 <= size && at + 2 + data[at + 1] <= size; at += 2u + data[at + 1]) {
         step(&module, &rtu, &framed, data[at], data + at + 2, data[at + 1]);
         tick(&module, 0.01f);

@@ -47,7 +47,8 @@ static uint32_t send(size_t size, int framed) {
         wadc_framed_receive(&port, &module, (uint8_t)(end - start + 1));
         for (size_t i = start; i < end; i++) wadc_framed_receive(&port, &module, message[i]);
     }
-    for (size_t i = 0; !framed && i < size - 1; i++) wadc_rtu_receive(&port, &module, 1, message[i]);
+    for (size_t i = 0; !framed && i < size - 1; i++)
+        wadc_rtu_receive(&port, &module, 1, message[i]);
 
     const uint32_t started = now_counts();
     const size_t answered = framed ? wadc_framed_receive(&port, &module, 0)
