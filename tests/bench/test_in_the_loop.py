@@ -31,7 +31,9 @@ def _sockets():
 
 @contextmanager
 def running(*command):
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as process:
+    """In a session of its own, as in a terminal of its own: Linux shares out the CPU by session."""
+    options = {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(list(map(str, command)), **options) as process:
         try:
             yield process
         finally:
