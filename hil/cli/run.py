@@ -1,10 +1,11 @@
 """hil run: the controller, in real time."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hil.cli.output import Exit, JsonFlag, print_json
+from hil.cli.output import Exit, JsonFlag, print_json, printable
 from hil.cli.rigs import DurationOption, RigArgument, event_line, line_log
 from hil.cli.status import print_status
 from hil.cli.watching import DashboardAddress, DashboardFlag, dashboard
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
 def run(
     rig: RigArgument,
     arm: Annotated[bool, typer.Option("--arm", help="Command the converters at once.")] = False,
+    law: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Start from a law that hil design or hil export wrote."),
+    ] = None,
     duration: DurationOption = None,
     until_settled: Annotated[
         bool, typer.Option("--until-settled", help="Stop when no more probing or design is due.")
@@ -32,19 +37,24 @@ def run(
     \b
     Example:
       hil run kundur --until-settled
-      hil run bench.toml --dashboard
+      hil run bench.toml --law law.json --dashboard
     """
     import asyncio
 
+    from hil.loop.loop import Given
+    from hil.rig.law import read_law
     from hil.rig.rig import load_rig
     from hil.runtime.live import LiveRun
+    from hil.runtime.orders import operator
 
     described = load_rig(rig)
+    given = Given(read_law(law, described.setup), printable(law.name), operator()) if law else None
     with dashboard(with_dashboard, address) as publish, line_log() as log:
         live = LiveRun(
             described,
             lambda event: log(event_line(event.time_s, event.kind, event.text)),
             [publish] if publish else [],
+            given,
         )
         last = asyncio.run(live.run(duration, arm, until_settled))
     journal = described.journal_path and str(described.journal_path)

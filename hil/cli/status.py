@@ -50,6 +50,10 @@ def _mode(mode: dict[str, Any]) -> str:
 def _controller(status: dict[str, Any]) -> Rows:
     _, headline, details = words.of_the_controller(status)
     yield from (("Controller", text) for text in (f"{headline}.", *details))
+    if waiting := words.of_the_proposal(status):
+        yield from (("Design", text) for text in (f"{waiting.headline}.", *waiting.details))
+        modes = status["proposal"]["predicted"]["modes"]
+        yield from (("Predicted", _mode(mode)) for mode in modes)
 
 
 def _devices(status: dict[str, Any]) -> Rows:

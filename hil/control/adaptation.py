@@ -57,6 +57,16 @@ class Adaptation(Schedule):
         self._since_s = self._watch_at_s = self._meter_at_s = inf
         self._in_force_s = self._unprobed_s = self._may_test_s = 0.0
 
+    @property
+    def progress(self) -> tuple[float, float] | None:
+        return (self._test.probed_s, ROUNDS * self._test.round_s) if self._test else None
+
+    def start_test(self, why: str, time_s: float) -> list[Event]:
+        return [] if self._test else self._start_test(why, time_s)
+
+    def note_probe(self) -> None:
+        self._unprobed_s = -REST_S
+
     def tick(self, time_s: float, commanding: bool, in_force: bool) -> list[Event]:
         if self._since_s == inf:
             self._since_s = time_s

@@ -15,6 +15,7 @@ import numpy as np
 from hil.arrays import Floats
 from hil.control.adaptation import Adaptation
 from hil.control.alarms import Alarms
+from hil.control.authority import Authority, Frame, Steering
 from hil.control.damping import DampingBook
 from hil.control.danger import Danger, DangerWatch
 from hil.control.intake import Intake
@@ -63,6 +64,7 @@ class Controller:
         """From a sample's arrival until the lack of another is a fault."""
         self.outbox: list[Event | Job | GainUpdate | Verified] = []
         self.damping = DampingBook(setup.control)
+        self.authority = Authority(setup)
         self.blame: str | None = None
         """Set by the driver while it is itself the cause of whatever fault shows."""
         goal = setup.goal
@@ -159,8 +161,11 @@ class Controller:
         self._account()
         return self._command()
 
-    def order(self, order: Order, reason: str | None = None) -> None:
+    def order(self, order: Order, reason: str | None = None, value: float | None = None) -> None:
         """Take an order, or raise InputError if it does not apply."""
+        if order != "arm" and order != "disarm" and order != "reset":
+            self.outbox += self.authority.order(self._schedule, self.state, order, value)
+            return
         tripped = self.state == State.TRIPPED
         if order == "arm" and tripped:
             raise InputError(f"it is locked out ({self._supervisor.reason}); hil reset clears that")
@@ -184,9 +189,10 @@ class Controller:
             self._alarm(f"forced {forced.frequency_hz:.1f}", text + forced.strongest_at)
         if finding.change:
             self._memory.forget_model()
+        finding, proposed = self.authority.screen(finding)
         self.damping.read(finding, self._schedule.wanted, self._time_s)
         verified = self._schedule.verified
-        self.outbox += self._schedule.digest(finding, self._time_s)
+        self.outbox += self._schedule.digest(finding, self._time_s) + proposed
         if self._schedule.verified and self._schedule.verified is not verified:
             self.outbox.append(self._schedule.verified)
         self._account()
@@ -208,6 +214,9 @@ class Controller:
             text = f"update {sequence} takes effect in {update.activate_s - self._time_s:.1f} s"
             self.outbox.append(Event(self._time_s, "gains", text))
 
+    def steering(self) -> Steering:
+        return self.authority.steering(self._schedule)
+
     def status(self) -> Status:
         converters, schedule = len(self.setup.converters), self._schedule
         wanted = schedule.wanted.matrix(reactive=False) @ self._intake.conditioner.signals
@@ -225,7 +234,8 @@ class Controller:
             state=self.state,
             reason=self._supervisor.reason,
             activity=schedule.activity,
-            settled=schedule.settled and self._gains.in_force(schedule.wanted, self._time_s),
+            settled=self.authority.is_done(schedule)
+            and self._gains.in_force(schedule.wanted, self._time_s),
             level=self._supervisor.level,
             power_pu=self._output.power[:converters].tolist(),
             wanted_pu=wanted.tolist(),
@@ -248,6 +258,7 @@ class Controller:
             self.damping.hear_of(self._standby.claim, reserve.gains, time_s)
         self.damping.follow(acting, not level or not (fading or (acting and level < 1)), time_s)
         self.damping.hear(schedule.claim, schedule.wanted, self.outbox, time_s)
+        self.outbox += self.authority.hear(self.outbox)
 
     def _start_over(self) -> None:
         self._schedule, self._finding = self._new_schedule(None), Finding(0)
@@ -340,7 +351,8 @@ class Controller:
             self._hold(fault)
         elif self._faults.all_well() and not self._gains.unsure:
             recovered = "data and converters are healthy; " if not supervisor.commanding else ""
-            self._cue("probe" if schedule.probing else "run", recovered + schedule.activity)
+            probing = self.authority.probing(schedule)
+            self._cue("probe" if probing else "run", recovered + schedule.activity)
         self._ramp(1)
 
     def _ramp(self, frames: int) -> None:
@@ -357,6 +369,8 @@ class Controller:
     def _cue(self, cue: Cue, reason: str) -> None:
         if event := self._supervisor.cue(cue, reason, self._time_s):
             self.outbox.append(event)
+            if self.state in (State.SHADOW, State.TRIPPED):
+                self.outbox += self.authority.interrupt()
 
     def _act(self, index: int) -> Command:
         self._index = index
@@ -383,6 +397,9 @@ class Controller:
 
     def _plan(self) -> None:
         schedule, supervisor, time_s = self._schedule, self._supervisor, self._time_s
+        probed = any(self._output.probe.tolist())
+        frame = Frame(not self._faults.present, supervisor.commanding, probed)
+        self.outbox += self.authority.tick(schedule, time_s, frame)
         in_force = supervisor.level == 1 and self._gains.in_force(schedule.wanted, time_s)
         in_force &= self._standby.reserve is None
         self.outbox += schedule.tick(time_s, supervisor.commanding, in_force)

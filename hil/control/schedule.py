@@ -74,6 +74,18 @@ class Schedule(ABC):
         self.settled = False
         self.activity = "listening"
 
+    @property
+    def progress(self) -> tuple[float, float] | None:
+        """While a test runs or is due: the seconds probed, and the most that it will probe."""
+        return None
+
+    def start_test(self, why: str, time_s: float) -> list[Event]:
+        """Make a test of the wanted gains due, unless one is."""
+        return []
+
+    def note_probe(self) -> None:  # noqa: B027
+        """Called on each frame of a probe that is not its own."""
+
     def observe(self, sample: Sample) -> None:  # noqa: B027
         """Called with each sample that is sound at every site, for what History does not keep."""
 

@@ -1,15 +1,17 @@
 """What the controller is told about its rig. None of it is a model of the grid."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import (
     Field,
     ValidationError,
     ValidatorFunctionWrapHandler,
     field_validator,
+    model_validator,
 )
 
+from hil.control.hours import parse_span
 from hil.design.outcome import Goal, checked_band
 from hil.identify.mode import BAND_HZ
 from hil.tables import Table
@@ -68,6 +70,18 @@ class ControlSettings(Table):
     probe_round_s: float = Field(
         default=600.0, ge=60, le=900, description="The longest stretch of probing."
     )
+    probing: Literal["auto", "on_order", "never"] = Field(
+        default="auto", description="Who may start a probing test."
+    )
+    probe_hours: tuple[str, ...] = Field(default=(), description="When; by default at any time.")
+    time_zone: str = Field(default="UTC", description="Of those hours, and of the budget's day.")
+    probe_peak_pu: float | None = Field(
+        default=None, gt=0, description="The most that a probe may reach at any converter."
+    )
+    probe_budget_s: float | None = Field(
+        default=None, ge=10, le=86_400, description="The most probing in a day."
+    )
+    approval: bool = Field(default=False, description="A new law waits for the operator's order.")
     max_extra_delay_s: float = Field(
         default=0.08,
         gt=0,
@@ -83,6 +97,22 @@ class ControlSettings(Table):
             return checked_band(validate(value))
         except ValidationError:
             raise ValueError("should be two frequencies in Hz, such as [0.1, 1.0]") from None
+
+    @field_validator("probe_hours", mode="before")
+    @classmethod
+    def _are_hours(cls, hours: object) -> object:
+        hours = [hours] if isinstance(hours, str) else hours
+        for text in hours if isinstance(hours, list | tuple) else ():
+            parse_span(str(text))
+        return hours
+
+    @model_validator(mode="after")
+    def _the_method_can_be_held(self) -> Self:
+        """The paper's method tests by changing the gains, and has no probe to hold back."""
+        limits = self.probe_hours, self.probe_peak_pu, self.probe_budget_s
+        if self.method == "paper" and (self.approval or self.probing != "auto" or any(limits)):
+            raise ValueError('method = "paper" takes neither approval nor limits on probing')
+        return self
 
 
 @dataclass(frozen=True)

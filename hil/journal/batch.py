@@ -10,7 +10,7 @@ from hil.control.settings import Setup
 from hil.design.outcome import Design
 from hil.journal import codec
 from hil.journal.incidents import Catcher, Incident
-from hil.loop.loop import Input, Output, Received, UpdateEnded
+from hil.loop.loop import Given, Input, Output, Received, UpdateEnded
 from hil.pmu.frame import FrameType, pack_frame
 from hil.pmu.sample import Sample
 from hil.pmu.splitter import FrameSplitter
@@ -99,6 +99,8 @@ class Packer:
                 self._record(batch, take, "reading", replace(news, design=None, baseline=None))
             if news.design:
                 self._record(batch, take, "design", news.design)
+        elif type(news) is Given:
+            self._record(batch, take, "design", news.design, f"the file {news.source}")
         elif type(news) is UpdateEnded and self._update and news == (self._update.sequence, None):
             self._record(batch, take, "installed", self._update)
 

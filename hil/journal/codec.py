@@ -16,14 +16,25 @@ from pydantic import TypeAdapter
 
 from hil.control.messages import Command, Finding
 from hil.control.settings import Setup
-from hil.loop.loop import Input, JobFailed, Links, Noted, Ordered, Received, Tick, UpdateEnded
+from hil.loop.loop import (
+    Given,
+    Input,
+    JobFailed,
+    Links,
+    Noted,
+    Ordered,
+    Probed,
+    Received,
+    Tick,
+    UpdateEnded,
+)
 from hil.pmu.sample import Sample
 
 Rows = NDArray[np.void]
 
 # An input is this head and then its payload. Its code is its place in _INPUTS.
 _HEAD = struct.Struct("<BdHI")  # code, arrival time, bytes of the source's name, bytes of the rest
-_INPUTS = (Received, Tick, Links, Ordered, Finding, JobFailed, UpdateEnded, Noted)
+_INPUTS = (Received, Tick, Links, Ordered, Finding, JobFailed, UpdateEnded, Noted, Given, Probed)
 _MAX_UNPACKED_BYTES = 1 << 28
 
 

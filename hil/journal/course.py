@@ -1,13 +1,16 @@
 """The course of a run, from what outlasts its frames: its states, and the damping shown."""
 
+from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 from hil.control.damping import Damping, DampingBook
 from hil.control.messages import Event, Finding, GainUpdate, State
 from hil.design.law import Gains
 from hil.design.outcome import Claim, Design
-from hil.journal.reader import Run
+from hil.journal.reader import JournalReader, Run
+from hil.journal.schema import DiskTrouble, is_unwritten
 
 COMMANDING = (State.PROBING, State.ACTIVE)
 
@@ -33,6 +36,21 @@ def spells(run: Run) -> list[Spell]:
     times_s = [min(max(time_s, run.origin_s or 0.0), end_s) for time_s, _, _ in changes]
     spans = pairwise([*times_s, end_s])
     return [Spell(*span, *change[1:]) for span, change in zip(spans, changes, strict=True)]
+
+
+def recent_probing(path: Path) -> list[tuple[float, float]]:
+    """When the runs of the journal's last two days probed, so that a restart gets no new budget."""
+    spans: list[tuple[float, float]] = []
+    if is_unwritten(path):
+        return spans
+    with suppress(DiskTrouble), JournalReader(path) as journal:
+        numbers = journal.query(
+            "SELECT DISTINCT run FROM events WHERE kind = 'state' AND text LIKE 'probing:%'"
+            " AND time_s > (SELECT max(time_s) FROM events WHERE text LIKE 'probing:%') - 2 * 86400"
+        )
+        for (number,) in numbers:
+            spans += [s[:2] for s in spells(journal.run(number)) if s.state == State.PROBING]
+    return spans
 
 
 def dampings(run: Run) -> list[tuple[float, Damping]]:

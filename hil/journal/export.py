@@ -96,13 +96,16 @@ def _design_tree(designed: Designed, setup: Setup) -> dict[str, Any]:
     keys = ("frequency_hz", "damping_ratio", "damping_interval")
     signals = [f"{site}.{signal}" for signal in ("speed", "angle") for site in setup.sites]
     converters = setup.goal.converters
-    channels = channel_names(converters)[: design.model.B.shape[1]]
+    model = {"inputs": [], "outputs": [], **vars(design.model)}  # a law from a file has none
+    if design.model.B.size:
+        channels = channel_names(converters)[: design.model.B.shape[1]]
+        model |= {"inputs": channels, "outputs": signals}
     return {
         "time_s": designed.time_s,
         "installed": designed.installed,
         "gains": {"speed": gains.speed, "angle": gains.angle, "reactive": gains.reactive},
         "controller": exported_law(gains, setup.sites, converters, setup.step_s, setup.nominal_hz),
-        "model": {"inputs": channels, "outputs": signals, **vars(design.model)},
+        "model": model,
         "modes": [dict(zip(keys, mode, strict=True)) for mode in modes],
         "margins": vars(design.margins),
         "power_rms_pu": [design.power_rms_pu.get(name, math.nan) for name in converters],

@@ -13,6 +13,7 @@ from hil.control.core import Controller
 from hil.control.damping import Damping
 from hil.control.messages import Command, Event, Finding, GainUpdate, Link, Order, Verified
 from hil.control.schedule import Job
+from hil.design.outcome import Design
 from hil.loop.clock import Clock
 from hil.loop.notices import StreamNotices
 from hil.loop.scope import Scope
@@ -44,6 +45,29 @@ class Ordered(NamedTuple):
     order: Order
     by: str | None = "the operator"
     """None for the disarming at the end of a run, which nobody ordered."""
+    value: float | None = None
+    """The number of the design that is meant, or the seconds to record."""
+
+    @property
+    def words(self) -> str:
+        if self.order == "record":
+            return f"record a test of {self.value or 0:g} s"
+        design = "" if self.value is None else f" design {self.value:g}"
+        return "stop the test" if self.order == "stop" else self.order + design
+
+
+class Given(NamedTuple):
+    """A law to run on the operator's word."""
+
+    design: Design
+    source: str
+    by: str
+
+
+class Probed(NamedTuple):
+    """When earlier runs probed: it counts against the day's budget."""
+
+    spans_s: list[tuple[float, float]]
 
 
 class JobFailed(NamedTuple):
@@ -63,7 +87,9 @@ class Noted(NamedTuple):
     text: str
 
 
-Input = Received | Tick | Links | Ordered | Finding | JobFailed | UpdateEnded | Noted
+Input = (
+    Received | Tick | Links | Ordered | Finding | JobFailed | UpdateEnded | Noted | Given | Probed
+)
 Output = Sample | Command | Event | Job | GainUpdate | Verified | Damping
 Tap = Callable[[Input, list[Output]], None]
 
@@ -153,9 +179,14 @@ class ControlLoop:
                 self.links = links
             case Ordered(order, None):
                 self.controller.order(order, "the run is ending")
-            case Ordered(order, by):
-                self.controller.order(order, f"{order} ordered by {by}")
-                outputs.append(self._event("order", f"{order}, by {by}"))
+            case Ordered(order, by, value):
+                self.controller.order(order, f"{order} ordered by {by}", value)
+                outputs.append(self._event("order", f"{news.words}, by {by}"))
+            case Given(design, source, by):
+                self.controller.authority.give(design, source)
+                outputs.append(self._event("order", f"run the law in {source}, by {by}"))
+            case Probed(spans_s):
+                self.controller.authority.permit.recall(spans_s)
             case Finding():
                 self.controller.finish_job(news)
             case JobFailed(number, why):

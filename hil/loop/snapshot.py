@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from firmware_bridge.health import Health
+from hil.control.authority import Steering
 from hil.control.damping import Damping
 from hil.control.messages import Event, Status
 from hil.loop.latency import Latency
@@ -68,6 +69,7 @@ class Snapshot:
     band_hz: tuple[float, float]
     has_gains: bool
     """A law acts, or would if the output were on."""
+    steering: Steering
     points: list[Point] = field(default_factory=list)
     journal_loss: str | None = None
     """Only in the last snapshot of a run."""
@@ -91,6 +93,7 @@ class Snapshot:
             "has_gains": self.has_gains,
             "damping": self.damping.as_json(self.now_s),
             "damping_without_control": without_control,
+            **self.steering.as_json(self.now_s),
             "modes": [mode.as_json() for mode in self.damping.modes],
             "open_modes": [mode.as_json() for mode in status.open_modes],
             "predicted_modes": [mode.as_json() for mode in predicted],
@@ -147,6 +150,7 @@ def take_snapshot(
         rig.grid.base_mva,
         rig.control.band_hz,
         not controller.gains.is_zero,
+        controller.steering(),
         list(loop.scope.points),
     )
 

@@ -8,10 +8,11 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import tomli_w
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from firmware_bridge.packets.address import shared_packets, with_sizes
 from firmware_bridge.plan import Endpoint
+from hil.control.hours import time_zone
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
 from hil.errors import InputError
 from hil.pmu import Receiver, Site
@@ -61,6 +62,13 @@ class Rig(Table):
         if isinstance(tables, dict) and "machines" in tables and "sources" not in tables:
             raise ValueError(_A_CASE)
         return in_per_unit(tables)
+
+    @field_validator("control")
+    @classmethod
+    def _time_zone_is_known(cls, control: ControlSettings) -> ControlSettings:
+        """Checked here, since a journal's settings must open on a system that lacks the zone."""
+        time_zone(control.time_zone)
+        return control
 
     @model_validator(mode="after")
     def _sites_and_sources_fit(self) -> Self:

@@ -19,9 +19,21 @@ from hil.control.messages import Command, Event, GainUpdate, Link, Order, State
 from hil.control.schedule import Job
 from hil.errors import InputError
 from hil.journal import Journal
+from hil.journal.course import recent_probing
 from hil.loop import converters
 from hil.loop.latency import LatencyMeter
-from hil.loop.loop import ControlLoop, Input, Links, Noted, Ordered, Received, Tick, UpdateEnded
+from hil.loop.loop import (
+    ControlLoop,
+    Given,
+    Input,
+    Links,
+    Noted,
+    Ordered,
+    Probed,
+    Received,
+    Tick,
+    UpdateEnded,
+)
 from hil.loop.snapshot import RECENT_EVENTS, Snapshot, take_snapshot
 from hil.pmu import PmuClient
 from hil.rig.rig import Rig
@@ -55,9 +67,11 @@ class LiveRun:
         rig: Rig,
         on_event: Callable[[Event], None] | None = None,
         watchers: Sequence[Watcher] = (),
+        given: Given | None = None,
     ) -> None:
         self.rig = rig
         self.stop = Stop()
+        self._given = given
         self._on_event, self._watchers = on_event, watchers
         self._fleet = converters.open_fleet(rig, rig.endpoints)
         self._clients = {
@@ -94,8 +108,10 @@ class LiveRun:
             await stack.enter_async_context(self._fleet)
             if (arm or rig.control.armed) and (misfit := self._misfit()):
                 raise InputError(f"rig {rig.name} is not armed: {misfit}")
-            self._start_loop(journal_offer(rig, self._fleet.health()))
+            self._start_loop(Offer() if self._given else journal_offer(rig, self._fleet.health()))
+            probed = []
             if rig.journal_path:
+                probed = recent_probing(rig.journal_path) if rig.control.probe_budget_s else []
                 offered = self._offer.verified
                 self._journal = stack.enter_context(Journal(rig.journal_path, rig, offered))
                 self._loop.tap = self._journal.tap
@@ -104,6 +120,9 @@ class LiveRun:
             self._background = await stack.enter_async_context(background())
             await stack.enter_async_context(serve_orders(socket_path, self._obey))
             self._announce(granted.refusals, arm)
+            self._take(Probed(probed))
+            if self._given:
+                self._take(self._given)
             for work in (self.worker.run(), self._keep_time(), self._watch(until_settled)):
                 self._background.start(work)
             for client in self._clients.values():
@@ -262,12 +281,13 @@ class LiveRun:
             return law_report(self.rig, self._loop)
         if order == "status":
             return self.snapshot().as_json() | {"single_lag": self._single_lag()}
+        ordered = Ordered(cast(Order, order), request.by, request.value)
         try:
             if order == "arm" and (misfit := self._misfit()):
                 raise InputError(f"the controller is not armed: {misfit}")
-            self._take(Ordered(cast(Order, order), request.by))
+            self._take(ordered)
         except InputError as refusal:
-            self._take(Noted("order", f"{order}, by {request.by}, was refused: {refusal}"))
+            self._take(Noted("order", f"{ordered.words}, by {request.by}, was refused: {refusal}"))
             raise
         return self.snapshot().as_json()
 

@@ -24,7 +24,10 @@ from hil.errors import InputError
 from hil.rig.files import shipped_rigs
 
 VERSION = 1
-ORDERS = ("arm", "disarm", "reset", "status", "law")
+ORDERS = (
+    *("status", "law", "arm", "disarm", "reset"),
+    *("approve", "reject", "revert", "probe", "record", "stop"),
+)
 FOLDER_VARIABLE = "WADC_HIL_SOCKETS"
 _TIMEOUT_S = 10.0
 _LONGEST_NAME = 80
@@ -34,6 +37,8 @@ class Request(NamedTuple):
     order: str
     by: str
     """As the client says. The socket admits only the controller's user, whoever is behind it."""
+    value: float | None = None
+    """The number of the design that is meant, or the seconds to record."""
 
 
 Obey = Callable[[Request], dict[str, Any]]
@@ -116,18 +121,23 @@ def _reply(line: bytes, obey: Obey) -> dict[str, Any]:
     if version != VERSION or order not in ORDERS:
         return {"error": f"this controller takes version {VERSION}: {', '.join(ORDERS)}"}
     by = "".join(filter(str.isprintable, str(request.get("by") or "")))[:_LONGEST_NAME]
+    value = request.get("value")
+    if value is not None and not (type(value) in (int, float) and abs(value) < 1e9):
+        return {"error": "an order's value must be a finite number"}
     try:
-        return {"status": obey(Request(order, by or "the operator"))}
+        return {"status": obey(Request(order, by or "the operator", value))}
     except InputError as error:
         return {"error": str(error)}
 
 
-def send_order(order: str, rig: str | None = None, by: str | None = None) -> dict[str, Any]:
+def send_order(
+    order: str, rig: str | None = None, by: str | None = None, value: float | None = None
+) -> dict[str, Any]:
     """Give an order to the controller of a rig, or to the only one. Returns its status."""
     with socket.socket(socket.AF_UNIX) as line:
         line.settimeout(_TIMEOUT_S)
         line.connect(str(_find(rig)))
-        request = {"version": VERSION, "order": order, "by": operator(by)}
+        request = {"version": VERSION, "order": order, "by": operator(by), "value": value}
         try:
             line.sendall(json.dumps(request).encode() + b"\n")
             with line.makefile("rb") as replies:

@@ -158,5 +158,57 @@ def _doings(status: Json) -> Iterator[str]:
         yield status["reason"]
     if state == "tripped":
         yield "It stays off until hil reset and hil arm"
-    elif state in ("probing", "active") or status["activity"] != status["reason"]:
+    elif test := _test(status["probing"], state):
+        yield test
+    said = state not in ("probing", "active") and status["activity"] == status["reason"]
+    if not said and state != "tripped" and status["probing"]["test"] != "record":
         yield status["activity"]
+    if status["has_gains"] and (origin := status["law_origin"]) and not status["verified"]:
+        yield f"The gains, {origin}, are unverified: no test has shown that they meet the target"
+
+
+def _test(probing: Json, state: str) -> str | None:
+    if probing["test"] is None:
+        return None
+    name = "The test that only records" if probing["test"] == "record" else "The test"
+    most = "" if probing["test"] == "record" else "at most "
+    progress = f"{span(probing['done_s'])} done, {most}{span(probing['left_s'])} left"
+    if probing["budget_left_s"] is not None:
+        progress += f", and {span(probing['budget_left_s'])} of today's budget"
+    if probing["waits_for"]:
+        begun = f" ({progress})" if probing["done_s"] else ""
+        return f"{name} waits{begun}: {probing['waits_for']}"
+    return f"{name} {'runs' if state == 'probing' else 'has paused'}: {progress}"
+
+
+def of_the_proposal(status: Json) -> Saying | None:
+    """The design that waits, with its evidence and how it differs from the law in force."""
+    if not (proposal := status["proposal"]):
+        return None
+    predicted, margins = proposal["predicted"], proposal["margins"]
+    promise = estimate(predicted) if predicted["modes"] else "no lightly damped mode"
+    more_s, less_s = delay_margins(margins, proposal["loop_delay_s"])
+    details = [
+        f"{proposal['origin']}, {span(proposal['age_s'])} ago. Its model predicts {promise}",
+        f"It tolerates {margins['gain_factor']:.1f} times the gain, and {1000 * more_s:.0f} ms "
+        f"more or {1000 * less_s:.0f} ms less delay",
+        *([f"It falls short: {proposal['shortfall']}"] if proposal["shortfall"] else []),
+        *(_difference(each, proposal, status["base_mva"]) for each in proposal["converters"]),
+    ]
+    headline = f"Design {proposal['number']} waits for hil approve or hil reject"
+    return Saying("warn", headline, [sentence(text) for text in details])
+
+
+def _difference(converter: Json, proposal: Json, base_mva: float) -> str:
+    old, new, change = (
+        base_mva / 1000 * converter[f"{key}_pu_hz"] for key in ("old", "new", "change")
+    )
+    text = (
+        f"Converter {converter['name']}: its gain at {proposal['compared_at_hz']:.2f} Hz goes from "
+        f"{old:.3g} to {new:.3g} MW/mHz"
+    )
+    if old:
+        text += f", a change of {100 * change / old:.0f}\u00a0% in size and phase together"
+    if converter["power_rms_pu"] is not None:
+        text += f". Ambient swings will draw {power(converter['power_rms_pu'], base_mva)} rms"
+    return text

@@ -3,9 +3,14 @@
 from dataclasses import replace
 from functools import cache
 
+from support.control import GAINS
+
 from hil.bench.virtual import VirtualRun
+from hil.control.authority import Probing
 from hil.control.damping import Damping, claim_of
 from hil.control.messages import State
+from hil.control.proposal import Proposal
+from hil.design.outcome import Design, Margins
 from hil.identify.mode import ForcedOscillation, Mode
 from hil.loop.latency import Latency
 from hil.rig.rig import load_rig
@@ -38,6 +43,25 @@ def showing(basis=None, mode=None, remarks=(), **status):
     return replace(snapshot, damping=damping, without_control=own, has_gains=has_gains)
 
 
+def steered(snapshot, **changes):
+    return replace(snapshot, steering=replace(snapshot.steering, **changes))
+
+
+def _waiting():
+    power_pu = {"VSC7": 0.026, "VSC9": 0.025}
+    design = Design(GAINS, [DAMPED], Margins(5.9, 0.385, 0.497), [], power_pu, 0.14, None, None)
+    snapshot = showing("with control", VAGUE, activity="a probing test is due")
+    return steered(
+        snapshot,
+        proposal=Proposal(2, design, snapshot.now_s - 40, "designed in this run"),
+        gains=replace(
+            GAINS, speed=GAINS.speed / 2, angle=GAINS.angle / 2, reactive=GAINS.reactive / 2
+        ),
+        origin="approved as design 1",
+        probing=Probing("on_order", "design", False, 120, 240, "design 2 needs an answer first"),
+    )
+
+
 _OWN_AND_WEAK = "bad", "Damping is 2.5 %, under the 10 % target"
 _OFF = {"level": 0.0, "activity": "watching"}
 
@@ -54,9 +78,27 @@ STATES = {
         ("plain", "only monitors"),
     ),
     "probing": (
-        lambda: showing("without control", WEAK, state=State.PROBING, activity="identifying"),
+        lambda: steered(
+            showing("without control", WEAK, state=State.PROBING, activity="identifying"),
+            probing=Probing("auto", "design", True, 45, 315, None, 555),
+        ),
         _OWN_AND_WEAK,
-        ("plain", "injecting a test signal"),
+        ("plain", "injecting a test signalThe test runs: 45 s done, at most 5 min left, and 9 min"),
+    ),
+    "law from a file": (
+        lambda: steered(
+            replace(showing(), has_gains=True),
+            origin="from law.json",
+            probing=Probing("never", "design", False, 0, 360, "the rig forbids probing"),
+        ),
+        ("plain", "Damping is unknown"),
+        ("plain", "The gains, from law.json, are unverified"),
+    ),
+    "design waiting": (
+        _waiting,
+        ("plain", "not confirmed"),
+        ("plain", "design 2 needs an answer first"),
+        ("warn", "or 140 ms less delay"),
     ),
     "unverified": (
         lambda: showing("with control", VAGUE, ["no PMU is near G4"]),

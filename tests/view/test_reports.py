@@ -194,6 +194,7 @@ def test_converters_are_not_counted_as_sites(tmp_path):
     assert "<dt>Sites</dt><dd>2</dd>" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_disturbance_is_plotted_with_a_fit_near_the_true_mode(page, tmp_path):
     def fault(run):
         run.run(30)

@@ -74,6 +74,14 @@ def _metrics(snapshot: Snapshot) -> Iterator[Metric]:
             yield from (
                 _single(name, text, attrgetter(field)(holder)) for name, field, text in rows
             )
+    steering = snapshot.steering
+    yield _single("design_waiting", "1 while one waits for approval.", bool(steering.proposal))
+    for name, text, seconds in (
+        ("test_left_seconds", "Of the test that runs or is due, at most.", steering.probing.left_s),
+        ("probe_budget_left_seconds", "Of today's budget.", steering.probing.budget_left_s),
+    ):
+        if seconds is not None:
+            yield _single(name, text, seconds)
     if status.time_s:
         yield _single("sample_timestamp_seconds", "The PMUs' last time.", status.time_s)
     yield from _of_each("source", snapshot.sources, _SOURCE)

@@ -86,12 +86,23 @@ def view(watch: Watch, now_s: float) -> dict[str, Any]:
 
 
 def _state(status: words.Json, silence: str | None) -> Html:
-    sayings = words.of_the_grid(status), words.of_the_controller(status)
+    grid, controller = words.of_the_grid(status), words.of_the_controller(status)
+    waiting = words.of_the_proposal(status)
     troubles = filter(None, (silence, status["journal_alarm"]))
     return markup(
-        *(verdict(tone, headline, *details) for tone, headline, details in sayings),
+        verdict(grid.tone, grid.headline, *grid.details),
+        verdict(controller.tone, controller.headline, *controller.details),
+        _progress(status["probing"]),
+        verdict(waiting.tone, waiting.headline, *waiting.details) if waiting else "",
         *(verdict("warn", words.sentence(text)) for text in troubles),
     )
+
+
+def _progress(probing: words.Json) -> Html:
+    if not probing["done_s"]:
+        return markup()
+    done_s, whole_s = round(probing["done_s"]), round(probing["done_s"] + probing["left_s"])
+    return tag("progress", value=done_s, max=whole_s, aria_label="The test's progress")
 
 
 def _figures(status: words.Json) -> Html:
