@@ -11,7 +11,8 @@ from hil.view.words import event_words
 def event_table(events: Sequence[Event], origin_s: float | None = None) -> Html:
     """Times are since `origin_s`, or else the time of day."""
     rows = ([_when(event.time_s, origin_s), *_what(event)] for event in events)
-    return table(["UTC" if origin_s is None else "Time", "Kind", "What happened"], rows)
+    header = ["UTC" if origin_s is None else "Time", "Kind", "What happened"]
+    return tag("div", table(header, rows), class_="events")
 
 
 def utc(time_s: float) -> datetime:

@@ -3,6 +3,7 @@
 All of it works on `Snapshot.as_json()`, and imports nothing heavy, so that an order is quick.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -43,8 +44,8 @@ def sentence(text: str) -> str:
 
 def span(seconds: float) -> str:
     if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+        return f"{seconds:.0f}\u00a0s"
+    return f"{seconds / 60:.0f}\u00a0min" if seconds < 6000 else f"{seconds / 3600:.1f}\u00a0h"
 
 
 def power(pu: float, base_mva: float, sign: str = "") -> str:
@@ -126,7 +127,8 @@ def of_the_grid(status: Json) -> Saying:
     if (ago_s := min(swings, default=None)) is not None and ago_s < _newest_s(damping):
         details.append(f"A disturbance came {span(max(0, ago_s))} ago, and may have changed that.")
     details += [*map(sentence, damping["remarks"]), *forced]
-    tone = "warn" if forced and tone != "bad" else tone
+    if forced:
+        tone, standing = "bad" if tone == "bad" else "warn", f"{standing}; an oscillation is forced"
     return Saying(tone, f"Damping is {percent(damping['least'])}, {standing}", details)
 
 
@@ -162,9 +164,16 @@ def _doings(status: Json) -> Iterator[str]:
         yield test
     said = state not in ("probing", "active") and status["activity"] == status["reason"]
     if not said and state != "tripped" and status["probing"]["test"] != "record":
-        yield status["activity"]
+        yield _activity(status)
     if status["has_gains"] and (origin := status["law_origin"]) and not status["verified"]:
         yield f"The gains, {origin}, are unverified: no test has shown that they meet the target"
+
+
+def _activity(status: Json) -> str:
+    """Without the last test's figure, where that would pass for the damping now."""
+    outdated = status["verified"] or status["state"] not in ("probing", "active")
+    activity = status["activity"]
+    return re.split("[;:]", activity)[0] if outdated and "%" in activity else activity
 
 
 def _test(probing: Json, state: str) -> str | None:

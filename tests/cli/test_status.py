@@ -32,3 +32,9 @@ def test_no_word_is_shown_that_means_something_else_on_a_grid(capsys, name):
     assert not re.search(
         r"(?i)\b(holding|active|fault|trip(ped)?\b(?! \d))", printed(STATES[name][0](), capsys)
     )
+
+
+def test_with_the_output_off_no_line_gives_the_damping_under_control(capsys):
+    text = printed(STATES["converter lost"][0](), capsys)
+    assert "Damping is 2.5 %" in text
+    assert not re.search(r"11\.\d ?%", text)

@@ -63,7 +63,7 @@ def _waiting():
 
 
 _OWN_AND_WEAK = "bad", "Damping is 2.5 %, under the 10 % target"
-_OFF = {"level": 0.0, "activity": "watching"}
+_OFF = {"level": 0.0, "activity": "watching; verified: the least damping is 11.7%"}
 
 STATES = {
     "starting": (showing, ("plain", "Damping is unknown"), ("plain", "has no gains")),

@@ -99,7 +99,7 @@ def _state(status: words.Json, silence: str | None) -> Html:
 
 
 def _progress(probing: words.Json) -> Html:
-    if not probing["done_s"]:
+    if not probing["running"]:
         return markup()
     done_s, whole_s = round(probing["done_s"]), round(probing["done_s"] + probing["left_s"])
     return tag("progress", value=done_s, max=whole_s, aria_label="The test's progress")
