@@ -360,7 +360,7 @@ class Controller:
 
     def _hold(self, fault: str) -> None:
         fault = self.blame or fault
-        if self._faults.is_due_an_alarm(fault, self._supervisor.commanding):
+        if self._faults.is_due_an_alarm(fault, self._supervisor.commanding) and not self.blame:
             self._alarm(fault, fault)
         if self._supervisor.commanding and (sign := self._danger.interrupted(self._time_s)):
             self._weigh(Danger("feeds", f"{sign}; now {fault}"))
