@@ -74,8 +74,6 @@ def _exit_status(last: "Snapshot", until_settled: bool) -> Exit:
         return Exit.RECORD_LOST
     if not until_settled:
         return Exit.DONE
-    if status.design:
-        met = status.verified and not status.design.shortfall and status.level > 0
-        return Exit.DONE if met else Exit.MISSED
-    least = last.damping.claim.least_damping or 0.0
-    return Exit.DONE if least >= last.target_damping else Exit.REFUSED
+    if status.verified:
+        return Exit.DONE
+    return Exit.MISSED if status.design else Exit.REFUSED

@@ -10,7 +10,7 @@ when it is clear that none will, or when its time is up.
 from dataclasses import replace
 from math import inf
 
-from hil.control.campaign import FIRST_REVIEW_S, REST_S, Campaign
+from hil.control.campaign import FIRST_REVIEW_S, REST_S, ROUNDS, Campaign
 from hil.control.history import History
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Event, Finding, Verified
@@ -52,6 +52,8 @@ class Adaptation(Schedule):
         """What the last review that saw the converters' effect had."""
         self._earlier: Record | None = None
         """That record from before the last change, as a prior."""
+        self._evidence: Evidence | None = None
+        """Of the last review on this grid, from which a law that is installed gets its reserves."""
         self._measured = False
         """A test has shown what the gains in force do on this grid, even if they are zero."""
         self._since_s = self._watch_at_s = self._meter_at_s = inf
@@ -59,10 +61,24 @@ class Adaptation(Schedule):
 
     @property
     def progress(self) -> tuple[float, float] | None:
-        return (self._test.probed_s, ROUNDS * self._test.round_s) if self._test else None
+        return (self._test.elapsed_s, ROUNDS * self._test.round_s) if self._test else None
+
+    @property
+    def needs_probe(self) -> bool:
+        return self._test is None or self._test.needs_probe
 
     def start_test(self, why: str, time_s: float) -> list[Event]:
-        return [] if self._test else self._start_test(why, time_s)
+        if self._test is None:
+            return self._start_test(why, time_s)
+        self._test.needs_probe, self._test.why = True, why
+        self._tell(self._test)
+        return []
+
+    def install(self, design: Design | None) -> None:
+        self._offered, self._measured = None, False
+        self._use(design, self._evidence)
+        if self._test is None:
+            self.activity = "watching"
 
     def note_probe(self) -> None:
         self._unprobed_s = -REST_S
@@ -150,7 +166,9 @@ class Adaptation(Schedule):
         if time_s < self._watch_at_s:
             return None
         self._watch_at_s = time_s + WATCH_EVERY_S
-        listening = self._test is None and self._unprobed_s > WATCH_EVERY_S / 4
+        # A test may wait for days, for an order or for arming.
+        testing = self._test is not None and self._test.commanding
+        listening = not testing and self._unprobed_s > WATCH_EVERY_S / 4
         metering = time_s >= self._meter_at_s and listening
         if metering:
             self._meter_at_s = time_s + METER_EVERY_S
@@ -198,7 +216,7 @@ class Adaptation(Schedule):
         quick = self._earlier is not None
         self._since_s, self._watch_at_s = since_s, time_s + SETTLING_S
         self._baseline, self.verified, self._measured = None, None, False
-        self.claim, self._running = Claim(), None
+        self.claim, self._running, self._evidence = Claim(), None, None
         self._stock.stop()
         events = [Event(time_s, "change", f"{change}; older data is set aside")]
         if self.design and not self.setup.control.adapt and not self._test:
@@ -228,6 +246,7 @@ class Adaptation(Schedule):
     ) -> list[Event]:
         last, was_probing = test.ends, test.needs_probe
         test.reviewed()
+        self._evidence = review.evidence
         self.claim = finding.claim or self.claim
         if finding.open_modes and test.probed_s >= FIRST_REVIEW_S / 2:
             self._tested = review.evidence.record

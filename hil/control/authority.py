@@ -15,7 +15,7 @@ from hil.control.proposal import Proposal
 from hil.control.schedule import Schedule
 from hil.control.settings import Setup
 from hil.design.law import Gains
-from hil.design.outcome import Design
+from hil.design.outcome import Claim, Design
 from hil.errors import InputError
 
 REST_S = 3600.0
@@ -86,7 +86,8 @@ class Authority:
         self.permit = Permit(setup.control)
         self.proposal: Proposal | None = None
         self.may_test = False
-        """The method's own test may run."""
+        """The method's own test may go on, and `may_probe` if it is allowed a probe as well."""
+        self.may_probe = False
         self.recording = False
         """The probe is on for a test that only records."""
         self._proposals = 0
@@ -103,11 +104,15 @@ class Authority:
         self._time_s = 0.0
 
     def probing(self, schedule: Schedule) -> bool:
-        return self.recording or (self.may_test and schedule.probing)
+        return self.recording or (self.may_probe and schedule.probing)
 
     def is_done(self, schedule: Schedule) -> bool:
         """Nothing more will happen until the grid changes."""
-        forbidden = self._setup.control.probing == "never" and schedule.progress is not None
+        forbidden = (
+            self._setup.control.probing == "never"
+            and bool(schedule.progress)
+            and schedule.needs_probe
+        )
         return (schedule.settled or forbidden) and not (
             self.proposal or self._record or self._given
         )
@@ -116,7 +121,8 @@ class Authority:
         self._time_s, self._first_s = time_s, min(self._first_s, time_s)
         if frame.probed:
             self.permit.spend(self._setup.step_s)
-        events = self._follow(schedule) if schedule.design is not self._law.design else []
+        self._follow(schedule)
+        events = []
         self._healthy_s += self._setup.step_s * frame.healthy
         if self._given and self._healthy_s >= SETTLING_S:
             given, self._given = self._given, None
@@ -124,11 +130,14 @@ class Authority:
         due = schedule.progress is not None
         self._ordered &= due
         self._obstacle = self._what_stops_a_test()
+        self.may_probe = not self._obstacle and not self._record
+        if not (schedule.needs_probe or self.proposal or self._record):
+            self._obstacle = None
         self.may_test = not self._obstacle and not self._record
         if self._record:
             events += self._go_on_recording(self._record, frame.commanding)
             schedule.note_probe()
-        self._running = frame.commanding and self.probing(schedule)
+        self._running = frame.commanding and (self.recording or (self.may_test and due))
         waiting = self._obstacle if due and not self.proposal else None
         if waiting and waiting != self._told:
             events.append(Event(time_s, "probe", f"the test waits: {waiting}"))
@@ -137,18 +146,20 @@ class Authority:
 
     def screen(self, finding: Finding) -> tuple[Finding, list[Event]]:
         """The finding as the method may have it."""
+        if finding.verdict == "harmful":
+            self._condemn()
         if finding.design is None or not self.needs_approval:
             return finding, []
-        return replace(finding, design=None), self.propose(finding.design, "designed in this run")
+        return replace(finding, design=None), self._propose(finding.design)
 
     @property
     def needs_approval(self) -> bool:
         """A design that was under way must not undo the operator's order."""
         return self._setup.control.approval or self._time_s < self._resting[0]
 
-    def propose(self, design: Design, origin: str) -> list[Event]:
+    def _propose(self, design: Design) -> list[Event]:
         self._proposals += 1
-        self.proposal = Proposal(self._proposals, design, self._time_s, origin)
+        self.proposal = Proposal(self._proposals, design, self._time_s)
         text = f"design {self._proposals} waits for hil approve or hil reject: {design.summary}"
         return [Event(self._time_s, "design", text)]
 
@@ -156,7 +167,7 @@ class Authority:
         """Take the controller's news. Repeats do no harm."""
         doubts = [each for each in news if type(each) is Event and each.discredits_gains]
         if any(event.kind != "change" for event in doubts):
-            self._law = replace(self._law, harmful=self._law.design is not None)
+            self._condemn()
         if not doubts or self.proposal is None or self.proposal.made_s == doubts[-1].time_s:
             return []
         number, self.proposal = self.proposal.number, None
@@ -172,6 +183,7 @@ class Authority:
         """`value` is the number of the design meant, or the seconds to record."""
         if self._setup.control.method == "paper":
             raise InputError('with control.method = "paper", the orders are arm, disarm and reset')
+        self._follow(schedule)
         if order == "approve":
             proposal = self._answer(value)
             self._resting = -inf, ""
@@ -222,27 +234,30 @@ class Authority:
     def _put_in_force(self, schedule: Schedule, law: _Law) -> list[Event]:
         """A test verifies it when one is allowed."""
         self._take(schedule, law)
+        if schedule.progress:
+            return []
         return schedule.start_test(f"the gains {law.origin} are to be verified", self._time_s)
 
-    def _follow(self, schedule: Schedule) -> list[Event]:
+    def _follow(self, schedule: Schedule) -> None:
         """The method has changed the law, or only its evidence."""
         design, known = schedule.design, self._law.design
-        if design and not known and self.needs_approval:
-            # No finding brought it, and from no gains there is no step down: it is a stored law.
-            schedule.adopt(None)
-            return self.propose(design, "from the last run")
+        if design is known:
+            return
         if design and known and design.gains is known.gains:
             self._law = replace(self._law, design=design)
         else:
             self._succeed(_Law(design, "chosen by the controller"))
-        return []
+
+    def _condemn(self) -> None:
+        self._law = replace(self._law, harmful=self._law.design is not None)
 
     def _succeed(self, law: _Law) -> None:
         self._previous, self._law = self._previous if self._law.harmful else self._law, law
 
     def _take(self, schedule: Schedule, law: _Law) -> None:
         self._succeed(law)
-        schedule.adopt(law.design)
+        # What was predicted for it is no news now, and may be of a grid that has since changed.
+        schedule.install(law.design and replace(law.design, claim=Claim()))
 
     def _answer(self, number: float | None) -> Proposal:
         proposal = self.proposal
@@ -254,12 +269,12 @@ class Authority:
         return proposal
 
     def _rest(self, why: str) -> None:
-        self._resting, self._ordered, self.may_test = (self._time_s + REST_S, why), False, False
+        self._resting, self._ordered = (self._time_s + REST_S, why), False
 
     def _revert(self, schedule: Schedule, state: State) -> None:
         if state == State.TRIPPED:
             raise InputError("it is locked out; hil reset clears that")
-        if self._previous is None or self._previous.design is schedule.design:
+        if self._previous is None or self._previous.design is self._law.design is None:
             raise InputError("this run has had no earlier law to return to")
         self._take(schedule, self._previous)
         self._rest("the law was reverted")
@@ -280,7 +295,7 @@ class Authority:
         if self._record or (seconds is not None and self._running):
             raise InputError("a test is running; hil probe --stop ends it")
         if seconds is not None:
-            self._record, self.may_test = _Recording(self._checked(seconds)), False
+            self._record = _Recording(self._checked(seconds))
             return []
         if self.proposal:
             raise InputError(f"design {self.proposal.number} needs an answer first")

@@ -189,8 +189,8 @@ class Controller:
             self._alarm(f"forced {forced.frequency_hz:.1f}", text + forced.strongest_at)
         if finding.change:
             self._memory.forget_model()
-        finding, proposed = self.authority.screen(finding)
         self.damping.read(finding, self._schedule.wanted, self._time_s)
+        finding, proposed = self.authority.screen(finding)
         verified = self._schedule.verified
         self.outbox += self._schedule.digest(finding, self._time_s) + proposed
         if self._schedule.verified and self._schedule.verified is not verified:
@@ -255,7 +255,7 @@ class Controller:
         fading = law is self.gains and not self._gains.in_force(law, time_s)
         fading = self._danger.halved or (fading and not self._standby.law)
         if reserve := self._standby.reserve:
-            self.damping.hear_of(self._standby.claim, reserve.gains, time_s)
+            self.damping.hear_of(self._standby.claim, reserve)
         self.damping.follow(acting, not level or not (fading or (acting and level < 1)), time_s)
         self.damping.hear(schedule.claim, schedule.wanted, self.outbox, time_s)
         self.outbox += self.authority.hear(self.outbox)
@@ -296,7 +296,8 @@ class Controller:
         if (loss := self._intake.loss) and not (fault or unserved):
             self._alarm(loss, loss)
         self._unserved_s = self._unserved_s + self.setup.step_s if unserved and not fault else 0.0
-        if self._unserved_s > UNSERVED_S and adapt:
+        # Where no test may follow, the law is kept for when the parts return.
+        if self._unserved_s > UNSERVED_S and adapt and self.authority.may_probe:
             self._unserved_s = 0.0
             self._restart(self._schedule.go_on_without(str(unserved), self._time_s))
         return fault or unserved
@@ -320,7 +321,7 @@ class Controller:
             self._note("probe", news)
         if self._index % self.setup.frames_per_s:
             return
-        if schedule.probing and (cut_down := self._prober.cut_down):
+        if self.authority.probing(schedule) and (cut_down := self._prober.cut_down):
             self._alarm("cut down", cut_down)
         if step := self._steps.look(self._memory.history.since(time_s - STEP_RECORD_S), time_s):
             self._restart(schedule.changed(step.text, time_s, time_s - step.ago_s + FAULT_S))
@@ -380,7 +381,7 @@ class Controller:
             self._asked = matrix @ signals
         halved = self._danger.halved
         self._feedback = SHARE * self._output.limited(self._asked) if halved else self._asked
-        self._put_out(self._prober.value(index, self._schedule.probing))
+        self._put_out(self._prober.value(index, self.authority.probing(self._schedule)))
         return self._command()
 
     def _put_out(self, probe: Floats | None) -> None:
@@ -399,10 +400,11 @@ class Controller:
         schedule, supervisor, time_s = self._schedule, self._supervisor, self._time_s
         probed = any(self._output.probe.tolist())
         frame = Frame(not self._faults.present, supervisor.commanding, probed)
+        self.outbox += self.authority.hear(self.outbox)
         self.outbox += self.authority.tick(schedule, time_s, frame)
         in_force = supervisor.level == 1 and self._gains.in_force(schedule.wanted, time_s)
         in_force &= self._standby.reserve is None
-        self.outbox += schedule.tick(time_s, supervisor.commanding, in_force)
+        self.outbox += schedule.tick(time_s, frame.commanding and self.authority.may_test, in_force)
         if self._jobs.is_free(time_s):
             job = schedule.job(self._jobs.next_number, time_s, self._memory.history)
             if job:

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from hil.control.messages import Event, Finding
 from hil.control.settings import ControlSettings
 from hil.design.law import Gains
-from hil.design.outcome import Claim, JudgedMode, Verdict
+from hil.design.outcome import Claim, JudgedMode, Reserve, Verdict
 from hil.identify.mode import Mode, least_damped
 
 Basis = Literal["with control", "without control", "unknown"]
@@ -84,6 +84,8 @@ class DampingBook:
         self._control = control
         self._known: list[tuple[Gains | None, Damping]] = []
         self._claim = Claim()
+        self._tested_s: float | None = None
+        self._reserves: dict[object, tuple[Reserve, float]] = {}
         self._acting: Gains | None = None
         self._in_full = True
         self._first_s, self._since_s = 0.0, -inf
@@ -104,10 +106,15 @@ class DampingBook:
 
     def read(self, finding: Finding, judged: Gains, time_s: float) -> None:
         """A finding with `open_modes` comes from a model, whose `modes` are under `judged`."""
+        if (tested_s := self._tested_s) is not None:
+            self._reserves |= {(r.sites, r.converters): (r, tested_s) for r in finding.reserves}
+        if finding.design:
+            self._note(finding.design.gains, finding.design.claim, time_s)
         if finding.open_modes is not None:
+            self._tested_s = time_s
             self._note(None, claim_of(finding.open_modes, self._control), time_s)
             self._note(judged, claim_of(finding.modes or [], self._control), time_s)
-        elif finding.modes and self._has_been_steady(time_s):
+        elif finding.modes and not finding.claim and self._has_been_steady(time_s):
             claim, known = claim_of(finding.modes, self._control), self._under(self._acting)
             # A test is far more exact, so it stands until the grid's own swings speak against it.
             if known is None or known.ambient or _at_odds(known.claim, claim):
@@ -124,12 +131,14 @@ class DampingBook:
             if type(event) is Event and event.discredits_gains:
                 cause = "a change" if event.kind == "change" else "control was found to do harm"
                 self._known, self._lack = [], f"it has not been measured since {cause}"
+                self._tested_s, self._reserves = None, {}
                 self._show()
 
-    def hear_of(self, claim: Claim, reserve: Gains, time_s: float) -> None:
-        """Take what is predicted for a reserve law that stands in."""
-        if self._under(reserve) is None:
-            self._note(reserve, claim, time_s)
+    def hear_of(self, claim: Claim, reserve: Reserve) -> None:
+        """Take what is predicted for a reserve law that stands in, unless that is out of date."""
+        known, tested_s = self._reserves.get((reserve.sites, reserve.converters), (None, 0.0))
+        if known is reserve and self._under(reserve.gains) is None:
+            self._note(reserve.gains, claim, tested_s)
 
     def _has_been_steady(self, time_s: float) -> bool:
         span_s = min(AMBIENT_SPAN_S, _MOSTLY * (time_s - self._first_s))

@@ -10,7 +10,7 @@ from hil.design.outcome import Claim, Design, Reserve
 from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode
 
-Order = Literal["arm", "disarm", "reset"]
+Order = Literal["arm", "disarm", "reset", "approve", "reject", "revert", "probe", "record", "stop"]
 Kind = Literal["state", "probe", "change", "design", "verify", "gains", "alarm", "order", "swing"]
 
 

@@ -21,18 +21,17 @@ class Proposal:
     """From 1 in each run, so that an order can name the design that was read."""
     design: Design
     made_s: float
-    origin: str
 
     def as_json(self, in_force: Gains, setup: Setup, now_s: float) -> dict[str, Any]:
         design, names = self.design, setup.goal.converters
         at_hz = least_damped(design.modes).frequency_hz if design.modes else _TYPICAL_HZ
         old, new = (_response(gains, at_hz, setup) for gains in (in_force, design.gains))
+        predicted = design.claim if design.claim.modes else claim_of(design.modes, setup.control)
         sizes = np.linalg.norm([old, new, new - old], axis=2).T.tolist()
         return {
             "number": self.number,
-            "origin": self.origin,
             "age_s": max(0.0, now_s - self.made_s),
-            "predicted": claim_of(design.modes, setup.control).as_json(),
+            "predicted": predicted.as_json(),
             "margins": vars(design.margins),
             "loop_delay_s": design.loop_delay_s,
             "shortfall": design.shortfall,

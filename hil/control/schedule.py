@@ -79,9 +79,18 @@ class Schedule(ABC):
         """While a test runs or is due: the seconds probed, and the most that it will probe."""
         return None
 
+    @property
+    def needs_probe(self) -> bool:
+        """A test that only listens needs nobody's leave."""
+        return True
+
     def start_test(self, why: str, time_s: float) -> list[Event]:
-        """Make a test of the wanted gains due, unless one is."""
+        """Make a probing test of the wanted gains due, or let the present one probe."""
         return []
+
+    def install(self, design: Design | None) -> None:
+        """Take a law from the operator."""
+        self.adopt(design)
 
     def note_probe(self) -> None:  # noqa: B027
         """Called on each frame of a probe that is not its own."""

@@ -27,7 +27,7 @@ def write_comtrade(run: Run, incident: Incident, path: Path) -> None:
     setup, rows = run.setup, incident.rows
     places = incident.places(setup)
     count, analogs = places[-1] + 1, _analogs(run, incident)
-    digitals = {"output on": rows["level"] > 0, "test signal on": rows["probe_pu"].any(axis=1)}
+    digitals = {"output on": rows["level"] > 0, "test signal on": rows["probing"]}
     data = np.full((count, 2 + len(analogs) + len(digitals)), _MISSING)
     data[:, 0], data[:, 1] = np.arange(count) + 1, np.rint(1e6 * setup.step_s * np.arange(count))
     lines = [

@@ -45,7 +45,7 @@ def incident_layout(setup: Setup) -> np.dtype[np.void]:
     sites, converters = (len(setup.sites),), (len(setup.converters),)
     measured = [(name, "<f4", sites) for name in ("angle_rad", "magnitude", "frequency_hz")]
     commanded = [(name, "<f4", converters) for name in ("power_pu", "reactive_pu", "probe_pu")]
-    return np.dtype([("time_s", "<f8"), *measured, *commanded, ("level", "<f4")])
+    return np.dtype([("time_s", "<f8"), *measured, *commanded, ("level", "<f4"), ("probing", "?")])
 
 
 class Catcher:
@@ -56,18 +56,21 @@ class Catcher:
         self._recent: deque[Rows] = deque()
         self._open: Incident | None = None
         self._end_s = 0.0
-        self._commanding = False
+        self._state = ""
 
     def add(self, samples: Rows, answers: Rows, events: Sequence[Event]) -> list[Incident]:
         """Take a block's samples, their commands and its events. Gives the incidents that end."""
-        if len(samples):
-            rows = np.zeros(len(samples), self._layout)
-            for name in self._layout.names or ():
-                rows[name] = (samples if name in (samples.dtype.names or ()) else answers)[name]
+        rows = np.zeros(len(samples), self._layout)
+        for name in (self._layout.names or ())[:-1]:
+            rows[name] = (samples if name in (samples.dtype.names or ()) else answers)[name]
+        rows["probing"] = self._state == State.PROBING
+        if len(rows):
             self._recent.append(rows)
         ended = []
         for event in events:
-            if kind := self._kind_of(event):
+            kind = self._kind_of(event)
+            rows["probing"][rows["time_s"] >= event.time_s] = self._state == State.PROBING
+            if kind:
                 ended += self.close() if event.time_s > self._end_s else []
                 self._note(kind, event)
         if len(samples):
@@ -98,8 +101,8 @@ class Catcher:
     def _kind_of(self, event: Event) -> str | None:
         if event.kind != "state":
             return {"swing": "disturbance", "change": "change"}.get(event.kind)
-        state = event.text.partition(": ")[0]
-        commanded, self._commanding = self._commanding, state in (State.PROBING, State.ACTIVE)
+        commanded = self._state in (State.PROBING, State.ACTIVE)
+        state = self._state = event.text.partition(": ")[0]
         if state == State.TRIPPED:
             return "lockout"
         return "output off" if state == State.HOLDING and commanded else None

@@ -90,6 +90,7 @@ class Snapshot:
             "target_damping": self.target_damping,
             "band_hz": list(self.band_hz),
             "base_mva": self.base_mva,
+            "reserve_for": status.reserve_for,
             "has_gains": self.has_gains,
             "damping": self.damping.as_json(self.now_s),
             "damping_without_control": without_control,
@@ -125,7 +126,7 @@ def take_snapshot(
     journal_alarm: str | None = None,
 ) -> Snapshot:
     """Without `links`, as in virtual time, a source streams once it has sent a frame."""
-    controller, sources = loop.controller, []
+    controller, status, sources = loop.controller, loop.controller.status(), []
     for name, counts in loop.receiver.counts.items():
         link, drops = links[name] if links else None, loop.receiver.drops(name)
         streaming = link.state is LinkState.STREAMING if link else counts.frames > 0
@@ -136,7 +137,7 @@ def take_snapshot(
     flags = loop.sample.quality if loop.sample and heard else [Quality.MISSING] * len(rig.sites)
     return Snapshot(
         rig.name,
-        controller.status(),
+        status,
         rig.control.target_damping,
         sources,
         [_site(name, Quality(int(each))) for name, each in zip(rig.sites, flags, strict=True)],
@@ -149,7 +150,7 @@ def take_snapshot(
         controller.damping.without_control,
         rig.grid.base_mva,
         rig.control.band_hz,
-        not controller.gains.is_zero,
+        controller.acting is not None if status.level else not controller.gains.is_zero,
         controller.steering(),
         list(loop.scope.points),
     )

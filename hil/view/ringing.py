@@ -118,4 +118,4 @@ def _drawn(swings: _Swings, poles: Complexes, damping: str) -> Ringing:
 def _conditions(rows: np.ndarray) -> str:
     acts = (rows["power_pu"] != rows["probe_pu"]).any(axis=1).mean()
     control = "with" if acts > 0.9 else "without" if acts < 0.1 else "partly with"
-    return f"{control} control{' and under a test signal' if rows['probe_pu'].any() else ''}"
+    return f"{control} control{' and under a test signal' if rows['probing'].any() else ''}"

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.arrays import Floats
+from hil.control.messages import State
+from hil.control.permission import FADE_S
 from hil.journal import Run
 from hil.journal.codec import Rows
+from hil.journal.course import spells
 from hil.journal.reader import Progress
 
 SPECTRUM_SPAN_S = 600.0
@@ -45,6 +48,9 @@ class _Scan:
         self._switch_s = np.array([-np.inf, *(update.activate_s for update in updates)])
         self._settled_s = self._switch_s + np.array([0, *(update.ramp_s for update in updates)])
         self._acts = np.array([False, *(update.gains.matrix(True).any() for update in updates)])
+        tests = [spell for spell in spells(run) if spell.state == State.PROBING]
+        self._tests_from_s = np.array([-np.inf, *(test.start_s for test in tests)])
+        self._tests_until_s = np.array([-np.inf, *(test.end_s + FADE_S for test in tests)])
         self._seconds = array("d")
         self._speeds: dict[tuple[bool, bool], deque[Floats]] = {}
         self._frames = self._probed_frames = 0
@@ -54,10 +60,12 @@ class _Scan:
         if not len(commands):
             return
         time_s, level = commands["time_s"], commands["level"]
-        probed = commands["probe_pu"].any(axis=1)
+        # That field also carries a reserve law, so the state says when it is a probe.
+        testing = self._tests_until_s[np.searchsorted(self._tests_from_s, time_s, "right") - 1]
+        probed = commands["probe_pu"].any(axis=1) & (time_s <= testing)
         self._frames += len(commands)
         self._probed_frames += int(probed.sum())
-        self._probe_energy += (commands["probe_pu"] ** 2).sum(axis=0)
+        self._probe_energy += (commands["probe_pu"][probed] ** 2).sum(axis=0)
         seconds, starts = np.unique(np.floor(time_s - self._origin_s), return_index=True)
         peaks = np.maximum.reduceat(np.abs(commands["power_pu"]), starts)
         self._seconds.frombytes(np.column_stack([seconds, peaks]).tobytes())

@@ -147,7 +147,9 @@ def of_the_controller(status: Json) -> Saying:
         "holding": "The controller's output is off, and returns by itself when all is healthy",
         "tripped": "The controller is locked out: its output is off",
     }[state]
-    if state == "active" and not gains:
+    if state in ("probing", "active") and (lost := ", ".join(status["reserve_for"])):
+        tone, headline = "warn", f"The controller acts with a reserve law, without {lost}"
+    elif state == "active" and not gains:
         tone, headline = "plain", "The controller is armed, but has no gains: its output is zero"
     elif state == "active" and not status["verified"]:
         tone, headline = "plain", "The controller is acting, with gains that are not verified"
@@ -165,13 +167,15 @@ def _doings(status: Json) -> Iterator[str]:
     said = state not in ("probing", "active") and status["activity"] == status["reason"]
     if not said and state != "tripped" and status["probing"]["test"] != "record":
         yield _activity(status)
-    if status["has_gains"] and (origin := status["law_origin"]) and not status["verified"]:
+    acts = state in ("probing", "active") and status["has_gains"] and not status["reserve_for"]
+    if acts and (origin := status["law_origin"]) and not status["verified"]:
         yield f"The gains, {origin}, are unverified: no test has shown that they meet the target"
 
 
 def _activity(status: Json) -> str:
     """Without the last test's figure, where that would pass for the damping now."""
-    outdated = status["verified"] or status["state"] not in ("probing", "active")
+    acts = status["state"] in ("probing", "active") and not status["reserve_for"]
+    outdated = status["verified"] or not acts
     activity = status["activity"]
     return re.split("[;:]", activity)[0] if outdated and "%" in activity else activity
 
@@ -187,7 +191,9 @@ def _test(probing: Json, state: str) -> str | None:
     if probing["waits_for"]:
         begun = f" ({progress})" if probing["done_s"] else ""
         return f"{name} waits{begun}: {probing['waits_for']}"
-    return f"{name} {'runs' if state == 'probing' else 'has paused'}: {progress}"
+    if not probing["running"]:
+        return f"{name} has paused: {progress}"
+    return f"{name} {'runs' if state == 'probing' else 'listens'}: {progress}"
 
 
 def of_the_proposal(status: Json) -> Saying | None:
@@ -198,9 +204,10 @@ def of_the_proposal(status: Json) -> Saying | None:
     promise = estimate(predicted) if predicted["modes"] else "no lightly damped mode"
     more_s, less_s = delay_margins(margins, proposal["loop_delay_s"])
     details = [
-        f"{proposal['origin']}, {span(proposal['age_s'])} ago. Its model predicts {promise}",
+        f"It was made {span(proposal['age_s'])} ago. Its model predicts {promise}",
         f"It tolerates {margins['gain_factor']:.1f} times the gain, and {1000 * more_s:.0f} ms "
         f"more or {1000 * less_s:.0f} ms less delay",
+        *predicted["remarks"],
         *([f"It falls short: {proposal['shortfall']}"] if proposal["shortfall"] else []),
         *(_difference(each, proposal, status["base_mva"]) for each in proposal["converters"]),
     ]

@@ -10,10 +10,11 @@ from support.release1 import STORED
 from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.messages import Event, Finding
 from hil.errors import InputError
-from hil.journal import JournalReader, last_verified
+from hil.journal import JournalReader
 from hil.journal.course import recent_probing
 from hil.journal.replay import replay
 from hil.loop.loop import Given, Ordered
+from hil.plant import PmuOutage
 from hil.rig.law import read_law
 from hil.rig.rig import load_rig
 
@@ -80,17 +81,14 @@ def test_a_law_from_a_file_acts_unverified_where_probing_is_forbidden():
         bench.order("probe")
 
 
-def test_a_law_from_a_file_is_supervised_and_never_returns_after_a_lockout():
+def test_a_law_from_a_file_is_supervised_and_never_returns_after_doing_harm():
     bench = Bench(probing="never")
     bench.take(Given(weaker(-3), "reversed.json", "Kari"))
-    for _ in range(120):
+    bench.go(10)
+    assert bench.controller.acting
+    while bench.controller.acting and bench.run.time_s < 120:
         bench.go(1)
-        if bench.controller.acting is None and bench.run.time_s > 10:
-            break
     assert bench.controller.acting is None
-    if bench.controller.state == "tripped":
-        bench.order("reset")
-    bench.go(1)
     with pytest.raises(InputError, match="no earlier law"):
         bench.order("revert")
 
@@ -172,11 +170,36 @@ def test_a_rejected_or_outdated_design_cannot_be_approved():
 
 
 @pytest.mark.slow
-def test_the_last_runs_law_needs_approval_too(tmp_path):
-    (path := tmp_path / "j").write_bytes((STORED / "journal.sqlite").read_bytes())
-    bench = Bench(last_verified(path), approval=True, probing="never", listen_s=60)
-    bench.go(100)
-    assert (max(bench.outputs), bench.told["proposal"]["origin"]) == (0, "from the last run")
+def test_a_given_law_outlasts_a_long_outage_and_is_measured_by_ambient_swings():
+    bench = Bench(probing="never")
+    bench.take(Given(LAW, "law.json", "Kari"))
+    bench.go(400)
+    damping = bench.told["damping"]
+    assert (damping["basis"], damping["ambient"]) == ("with control", True)
+    bench.run.simulation.schedule(PmuOutage(at_s=0, site="G2", duration_s=45))
+    bench.go(40)
+    assert bench.controller.acting is None
+    bench.go(15)
+    assert bench.controller.acting is LAW.gains
+
+
+@pytest.mark.slow
+def test_the_method_reaches_its_target_by_approvals_alone_and_its_reserves_follow():
+    run = VirtualRun(load_rig("kundur").changed({"control": {"approval": True}}), 1)
+    approved = [None]
+    while not run.controller.status().settled and run.time_s < 1500:
+        run.run(1)
+        assert any(run.controller.acting is gains for gains in approved)
+        if proposal := run.controller.authority.proposal:
+            run.run(10)
+            assert run.controller.acting is not proposal.design.gains
+            approved.append(proposal.design.gains)
+            run.order("approve")
+    assert run.controller.status().verified
+    run.run(20)
+    run.simulation.schedule(PmuOutage(at_s=0, site="G2"))
+    run.run(3)
+    assert run.controller.status().reserve_for == ["PMU G2"]
 
 
 def test_orders_and_a_given_law_replay_and_the_probing_is_remembered(tmp_path):

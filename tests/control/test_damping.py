@@ -5,7 +5,7 @@ from support.control import GAINS, HEALTHY, Desk, make_setup
 
 from hil.control.damping import DampingBook, claim_of
 from hil.control.messages import Event, Finding, Link
-from hil.design.outcome import Claim
+from hil.design.outcome import Claim, Reserve
 from hil.identify.mode import Mode
 
 CONTROL = make_setup().control
@@ -79,3 +79,13 @@ def test_only_the_band_counts_and_the_interval_is_that_of_the_least():
     claim = claim_of([local, vague, DAMPED], make_setup(band_hz=(0.1, 1.0)).control)
     assert (claim.least_damping, claim.interval) == (0.116, (0.01, 0.13))
     assert [each.verdict for each in claim.modes] == ["met", "uncertain"]
+
+
+def test_a_reserve_laws_prediction_is_as_old_as_its_test_and_ends_with_a_change(book):
+    reserve = Reserve(("A",), (), replace(GAINS), 0.08, (0.07, 0.09))
+    book.read(Finding(2, reserves=[reserve]), GAINS, 1230.0)
+    for news, expected in (([], 1200.0), ([Event(5000.0, "change", "an angle moved")], None)):
+        book.hear(Claim(), GAINS, news, 5000.0)
+        book.hear_of(Claim(False, 0.08, (0.07, 0.09)), reserve)
+        book.follow(reserve.gains, True, 5000.0)
+        assert book.now.measured_s == expected

@@ -27,6 +27,9 @@ class Spoiled(Tampering):
         wild = {"angle_rad": angle_rad + spike, "frequency_hz": frequency_hz + 3 * spike}
         return report._replace(measurement=report.measurement._replace(**wild))
 
+    def job(self, run, job):
+        return job.run() if run.time_s < 30 else None
+
     def frame(self, run, source, data):
         return b"" if 30 * 55 <= round(30 * run.time_s) < 30 * 55 + 2 else data
 
@@ -38,8 +41,8 @@ def made(tmp_path_factory):
         run.run(FAULT_S)
         run.plant.schedule(BusFault(at_s=0, bus=7))
         run.run(10)
-        run.fleet.links["VSC7"].cut(0)
-        run.run(45)
+        run.pmu_delay_s += 0.3
+        run.run(48)
 
     return record(tmp_path_factory.mktemp("incidents") / "j", drive, RIG)
 
@@ -51,13 +54,12 @@ def incidents_of(run):
 def test_causes_that_overlap_make_one_incident_with_the_waveforms_around_them(made):
     with JournalReader(made.path) as journal:
         (incident,) = incidents_of(journal.run())
-    assert (incident.kind, [each.kind for each in incident.causes]) == (
-        "disturbance",
-        ["swing", "state"],
-    )
+    assert (incident.kind, incident.causes[0].kind) == ("disturbance", "swing")
+    assert any(each.text.startswith("holding: the loop delay") for each in incident.causes)
     assert FAULT_S <= incident.time_s - EPOCH_S < FAULT_S + 1.5
     time_s = incident.rows["time_s"]
-    assert time_s[[0, -1]] - EPOCH_S == pytest.approx([FAULT_S - 20, FAULT_S + 50], abs=1.5)
+    ends_s = incident.time_s - 20, incident.causes[-1].time_s + 40
+    assert time_s[[0, -1]] == pytest.approx(ends_s, abs=0.1)
     kept = [each for each in made.samples if time_s[0] <= each.time_s <= time_s[-1]]
     assert np.array_equal(incident.rows["frequency_hz"], np.float32([s.frequency_hz for s in kept]))
 
@@ -99,7 +101,7 @@ def test_comtrade_gives_the_values_back_to_another_reader_and_to_ours(made, tmp_
     assert channels["G2.freq"][present] == pytest.approx(rows["frequency_hz"][:, 1], abs=2e-5)
     assert channels["VSC9.power"][present] == pytest.approx(200 * rows["power_pu"][:, 1], abs=1e-2)
     assert theirs.trigger_time == pytest.approx(20, abs=0.04)
-    assert (theirs.status[0][0], theirs.status[0][-1]) == (1, 0)
+    assert [(each[0], each[-1]) for each in theirs.status] == [(1, 0), (1, 0)]
     ours = read_recording(path)
     assert ours.time_s[0] == pytest.approx(rows["time_s"][0], abs=1e-3)
     assert ours.columns["G1.vang"][present] == pytest.approx(rows["angle_rad"][:, 0], abs=1e-4)

@@ -53,7 +53,7 @@ def _waiting():
     snapshot = showing("with control", VAGUE, activity="a probing test is due")
     return steered(
         snapshot,
-        proposal=Proposal(2, design, snapshot.now_s - 40, "designed in this run"),
+        proposal=Proposal(2, design, snapshot.now_s - 40),
         gains=replace(
             GAINS, speed=GAINS.speed / 2, angle=GAINS.angle / 2, reactive=GAINS.reactive / 2
         ),
@@ -128,6 +128,11 @@ STATES = {
         ),
         _OWN_AND_WEAK,
         ("warn", "Converter VSC7 did not answer."),
+    ),
+    "reserve law": (
+        lambda: showing("with control", VAGUE, reserve_for=["PMU G2"]),
+        ("plain", "not confirmed"),
+        ("warn", "a reserve law, without PMU G2"),
     ),
     "locked out": (
         lambda: showing(state=State.TRIPPED, reason="an oscillation grew", **_OFF),

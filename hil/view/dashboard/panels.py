@@ -109,6 +109,8 @@ def _figures(status: words.Json) -> Html:
     gains = (
         "none" if not status["has_gains"] else "verified" if status["verified"] else "unverified"
     )
+    if status["has_gains"] and (status["reserve_for"] or not status["level"]):
+        gains = "reserve law" if status["level"] else "off"
     numbers, notes = {}, {}
     for name, key in (("Least damping", "damping"), ("Without control", "damping_without_control")):
         numbers[name] = "unknown"
