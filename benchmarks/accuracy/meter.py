@@ -87,7 +87,7 @@ TRIALS = {
     "kundur-forced-at-mode-minute": Trial("kundur", forced("G1", 0.627, 0.05, 300)),
     "ieee68-fault-60-s": disturbed("ieee68", BusFault(at_s=EVENT_S, bus=53)),
     "ieee68-outage-60-s": disturbed("ieee68", LineOutage(at_s=EVENT_S, from_bus=60, to_bus=61)),
-    "ieee68-trip-60-s": disturbed("ieee68", GeneratorTrip(at_s=EVENT_S, machine="G11")),
+    "ieee68-trip-60-s": disturbed("ieee68", GeneratorTrip(at_s=EVENT_S, machine="G1")),
     "ieee68-calm-fault-60-s": disturbed("ieee68", BusFault(at_s=EVENT_S, bus=53), CALM),
     "kundur-fault-60-s": disturbed("kundur", BusFault(at_s=EVENT_S, bus=8)),
     "kundur-calm-step-60-s": disturbed("kundur", LoadStep(at_s=EVENT_S, bus=7, share=0.1), CALM),

@@ -16,7 +16,7 @@ from hil.identify.meter.lines import Line, find_lines, remove_lines
 from hil.identify.meter.repeats import cancel_period, find_period
 from hil.identify.meter.ringdowns import SHORTEST_S as SHORTEST_RING_DOWN_S
 from hil.identify.meter.ringdowns import RingDown, change_notes, find_ring_downs, with_ring_downs
-from hil.identify.meter.selection import damping_margin, true_modes
+from hil.identify.meter.selection import damping_margin, rejoined, true_modes
 from hil.identify.meter.shapes import ambient_shape, leading_signals
 from hil.identify.meter.signals import (
     LONGEST_USUAL_STEP_S,
@@ -212,7 +212,8 @@ def _ambient_modes(data: _Data, notes: list[str]) -> list[Mode]:
     poles = find_poles(step_s, windows, data.band_hz)
     poles = true_modes(poles, lines, channels, step_s * windows.freedom)
     low_hz, high_hz = data.band_hz
-    return [_mode(pole, data.swings) for pole in poles if low_hz <= pole.frequency_hz <= high_hz]
+    modes = [_mode(pole, data.swings) for pole in poles if low_hz <= pole.frequency_hz <= high_hz]
+    return rejoined(modes, lines, step_s)
 
 
 def _without_unsteady_spans(step_s: float, channels: Floats, lines: list[Line]) -> list[Line]:

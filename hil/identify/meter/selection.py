@@ -4,6 +4,7 @@ The constants were set on emulated grids; benchmarks/accuracy/meter.py checks th
 """
 
 import math
+from dataclasses import replace
 from itertools import combinations_with_replacement, compress
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from hil.arrays import Floats
 from hil.identify.meter.lines import Line
 from hil.identify.meter.subspace import LEAST_SIGNIFICANCE, Pole
+from hil.identify.mode import Mode, least_damped
 
 MOST_DAMPING = 0.25
 WIDEST_MARGIN = 0.09
@@ -18,6 +20,8 @@ WIDEST_MARGIN = 0.09
 # that is a blend of its neighbours, or noise.
 MOST_ERROR_OVER_IDEAL = 5.0
 TRACE_REACH_HZ = 0.01
+NOTCH_BINS = 2.2
+LEAST_LIKENESS = 0.9
 OVERTONE_REACH = 0.1
 OVERTONE_CORRELATION = 0.55
 
@@ -51,6 +55,21 @@ def true_modes(
         for pole, size in zip(clear, sizes, strict=True)
         if not _is_overtone(pole, list(compress(clear, sizes > size)), lines)
     ]
+
+
+def rejoined(modes: list[Mode], lines: list[Line], step_s: float) -> list[Mode]:
+    """Taking a line out notches a mode at its frequency, which can then pass for two alike."""
+    for line in lines:
+        reach_hz = NOTCH_BINS / (len(line.carrier) * step_s)
+        near = [mode for mode in modes if abs(mode.frequency_hz - line.frequency_hz) < reach_hz]
+        if len(near) != 2 or near[0].shape.keys() != near[1].shape.keys():
+            continue
+        one, other = (np.array(list(mode.shape.values())) for mode in near)
+        if abs(np.vdot(one, other)) > LEAST_LIKENESS * np.linalg.norm(one) * np.linalg.norm(other):
+            lows, highs = zip(*(mode.damping_interval for mode in near), strict=True)
+            weaker = replace(least_damped(near), damping_interval=(min(lows), max(highs)))
+            modes = [mode for mode in modes if mode not in near] + [weaker]
+    return modes
 
 
 def _is_clear(pole: Pole, duration_s: float) -> bool:

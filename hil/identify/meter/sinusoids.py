@@ -45,17 +45,19 @@ def passing_line(
     if rows == slice(0, count) or promised < least:
         return None
     # Among so many stretches, some flaw of the regression always passes for a faint sinusoid.
-    # A real one also shows in the signals themselves.
+    # So the less it shows in the signals themselves, the more it must gain.
     louder = loudness(step_s, signals, near_hz, rows)
     needed, over_neighbours = prediction.gain_by_chance(FALSE_ALARM_IF_LOUD), 1.0
-    if louder < LOUD or louder == np.inf:
+    if louder < LOUD / 4:
+        needed, over_neighbours = 2.5 * prediction.gain_by_chance(FALSE_ALARM_PER_BIN * 1e-5), 3.0
+    elif louder < LOUD or louder == np.inf:
         needed = 1.5 * prediction.gain_by_chance(FALSE_ALARM_PER_BIN * 1e-5)
     elif louder > VERY_LOUD and promised > 1.5 * needed:
         over_neighbours = max(np.sqrt(VERY_LOUD / louder), 0.6)
     elif louder > VERY_LOUD:
         needed = least
     needed, over_neighbours = max(needed, least), over_neighbours * LEAST_GAIN_OVER_NEIGHBOURS
-    if louder < LOUD / 4 or promised < 0.8 * needed:
+    if promised < 0.8 * needed:
         return None
     # The switch of a very large sinusoid disturbs the prediction for longer.
     for margin_s in (KICK_S, EDGE_S):
