@@ -175,7 +175,9 @@ class DampingBook:
             self.now = Damping(why=why)
 
 
-def _at_odds(one: Claim, other: Claim) -> bool:
-    if one.interval is None or other.interval is None:
+def _at_odds(tested: Claim, ambient: Claim) -> bool:
+    """Ambient swings are read hundreds of times a day, so their interval is taken twice as wide."""
+    if tested.interval is None or ambient.interval is None or ambient.least_damping is None:
         return False
-    return one.interval[1] < other.interval[0] or other.interval[1] < one.interval[0]
+    low, high = (2 * end - ambient.least_damping for end in ambient.interval)
+    return high < tested.interval[0] or tested.interval[1] < low

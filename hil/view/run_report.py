@@ -69,7 +69,7 @@ class RunStory:
             if basis in self._outcome.latest
         ]
         used = [each for each in designs_of(run) if each.used_s is not None]
-        self._designed = max(used, key=lambda each: each.used_s or 0.0, default=None)
+        self._designed = max(used[::-1], key=lambda each: each.used_s or 0.0, default=None)
         self._whole = not run.lacks_frames()
         self.probing_s = (
             self.signals.probing_s if self._whole else self._outcome.time_in(State.PROBING)
@@ -145,6 +145,8 @@ class RunStory:
         made = f"was designed at {duration(designed.time_s - self._outcome.origin_s)}"
         if designed.origin:
             made = f"came from {designed.origin}. Its margins were found there, and not in this run"
+        elif (offered := self._run.offered) and offered.design.gains.same_as(designed.design.gains):
+            made = "came from an earlier run. Its margins were found again in this one"
         end = "" if designed.installed else " The converters no longer held it at the end."
         return f"This law {made}.{end}"
 

@@ -62,7 +62,7 @@ def test_ambient_data_from_under_two_laws_is_not_shown_for_either(book):
 
 
 def test_a_test_stands_while_ambient_readings_agree(book):
-    book.read(Finding(2, modes=[Mode(0.6, 0.09, (0.04, 0.14), {})]), GAINS, 2000.0)
+    book.read(Finding(2, modes=[Mode(0.6, 0.075, (0.05, 0.1), {})]), GAINS, 2000.0)
     told = book.now.as_json(2010.0)
     assert (told["least"], told["age_s"], told["checked_age_s"]) == (0.116, 810, 10)
 

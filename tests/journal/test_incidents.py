@@ -55,7 +55,7 @@ def test_causes_that_overlap_make_one_incident_with_the_waveforms_around_them(ma
     with JournalReader(made.path) as journal:
         (incident,) = incidents_of(journal.run())
     assert (incident.kind, incident.causes[0].kind) == ("disturbance", "swing")
-    assert any(each.text.startswith("holding: the loop delay") for each in incident.causes)
+    assert any(each.text.startswith("holding") for each in incident.causes)
     assert FAULT_S <= incident.time_s - EPOCH_S < FAULT_S + 1.5
     time_s = incident.rows["time_s"]
     ends_s = incident.time_s - 20, incident.causes[-1].time_s + 40

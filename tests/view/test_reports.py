@@ -8,7 +8,7 @@ from support.journals import VERSION_1, eventful, record, sql, whole_job
 
 from hil.bench.ringdown import ring_down
 from hil.control.damping import Damping
-from hil.control.messages import Event
+from hil.control.messages import Event, Verified
 from hil.identify.mode import ForcedOscillation, Mode
 from hil.journal import JournalReader, codec, last_verified
 from hil.journal.incidents import Incident, incident_layout
@@ -180,10 +180,13 @@ def test_an_earlier_runs_margins_are_labelled_and_within_the_loops_delay(tmp_pat
     offered = last_verified(path)
     margins = replace(offered.design.margins, less_delay_s=0.497)
     offered = replace(offered, design=replace(offered.design, margins=margins, loop_delay_s=0.14))
-    record(path, lambda run: run.run(70), offered=offered)
+    sql(path, "UPDATE runs SET offered = ?", codec.to_json(Verified, offered))
+    with JournalReader(path) as journal:
+        assert "found again in this one" in "".join(RunStory(journal.run()).evidence())
+    sql(path, "DELETE FROM records WHERE kind = 'design'")
     with JournalReader(path) as journal:
         text = "".join(RunStory(journal.run()).evidence())
-    assert "came from an earlier run" in text
+    assert "came from an earlier run. Its margins were found there" in text
     assert "497 ms" not in text
 
 
