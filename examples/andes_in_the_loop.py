@@ -111,10 +111,14 @@ class Setpoints(asyncio.DatagramProtocol):
         return self._values[:-1] * (time.monotonic() - self._counted_s < TIMEOUT_S)
 
 
-def tell_modes(speeds: list[np.ndarray]) -> None:
+def tell_modes(speeds: list[np.ndarray], behind_s: float) -> None:
+    """`behind_s` is the most that the grid lagged real time meanwhile, which spoils the loop."""
     free = np.array(speeds[round(FIT_FROM_S * RATE) :])
     modes = fit_modes(free - free.mean(axis=1, keepdims=True), STEP_S)
-    print(json.dumps({"ring_down": [mode._asdict() for mode in modes]}), flush=True)
+    print(
+        json.dumps({"ring_down": [mode._asdict() for mode in modes], "behind_s": behind_s}),
+        flush=True,
+    )
 
 
 async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
@@ -128,16 +132,17 @@ async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
     async with PmuServer(f"tcp://127.0.0.1:{pmu_port}", encoder) as server:
         print(f"Process {os.getpid()} streams at {server.url}", flush=True)
         gc.freeze()  # a full collection of all that ANDES has loaded would take several frames
-        index, due_s, speeds = math.ceil(time.time() * RATE), loop.time(), []
+        index, due_s, speeds, worst_s = math.ceil(time.time() * RATE), loop.time(), [], 0.0
         while True:
             pulse = PULSE_SHARE * (ring.is_set() and len(speeds) < PULSE_S * RATE)
             report = grid.step(setpoints.now_mw(), LOAD_NOISE * (not ring.is_set()), pulse)
             if ring.is_set():
                 speeds.append(grid.system.GENROU.omega.v.copy())
+                worst_s = max(worst_s, loop.time() - due_s)
             if len(speeds) >= RING_S * RATE:
-                tell_modes(speeds)
+                tell_modes(speeds, worst_s)
                 ring.clear()
-                speeds = []
+                speeds, worst_s = [], 0.0
             server.send(encoder.data_frame(index, *report))
             index, due_s = index + 1, due_s + STEP_S
             if index % (10 * RATE) == 0 and (behind_s := loop.time() - due_s) > 0.1:

@@ -98,9 +98,14 @@ def test_andes_rings_down_at_the_target_through_packets(tmp_path):
             return next(line for line in simulator.stdout if word in line)
 
         def inter_area_damping():
-            simulator.send_signal(signal.SIGUSR1)
-            modes = json.loads(said("ring_down"))["ring_down"]
-            print(modes)
+            """From the first ring-down during which the simulator kept time, within three frames."""
+            for _ in range(8):
+                simulator.send_signal(signal.SIGUSR1)
+                ringing = json.loads(said("ring_down"))
+                print(ringing)
+                if ringing["behind_s"] < 0.1:
+                    break
+            modes = ringing["ring_down"]
             return min(mode["damping_ratio"] for mode in modes if 0.4 < mode["frequency_hz"] < 0.9)
 
         said("streams at")
