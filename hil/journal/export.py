@@ -109,7 +109,7 @@ def _design_tree(designed: Designed, setup: Setup) -> dict[str, Any]:
         "modes": [dict(zip(keys, mode, strict=True)) for mode in modes],
         "margins": vars(design.margins),
         "power_rms_pu": [design.power_rms_pu.get(name, math.nan) for name in converters],
-        "loop_delay_s": math.nan if design.loop_delay_s is None else design.loop_delay_s,
+        "loop_delay_s": design.loop_delay_s,
         "shortfall": design.shortfall or "",
     }
 
@@ -128,4 +128,4 @@ def _for_matlab(value: Any) -> Any:
         return {key: _for_matlab(each) for key, each in value.items()}
     if isinstance(value, list | tuple) and not (value and isinstance(value[0], float)):
         return np.array([_for_matlab(each) for each in value], dtype=object)
-    return value
+    return math.nan if value is None else value
