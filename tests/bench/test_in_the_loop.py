@@ -98,7 +98,7 @@ def test_andes_rings_down_at_the_target_through_packets(tmp_path):
             return next(line for line in simulator.stdout if word in line)
 
         def inter_area_damping():
-            """From the first ring-down during which the simulator kept time, within three frames."""
+            """From the first ring-down in which the simulator kept time, within three frames."""
             for _ in range(8):
                 simulator.send_signal(signal.SIGUSR1)
                 ringing = json.loads(said("ring_down"))
