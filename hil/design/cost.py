@@ -21,7 +21,7 @@ from hil.identify.mode import BAND_HZ
 
 WORTH = 2.0
 """Of damping at a third of the target: a point there is worth an effort of 0.02."""
-FALLS_OVER = 0.5
+FALLS_OVER = 0.8
 """The worth falls e-fold over this share of the target."""
 OTHERS = 0.3
 """The weakest mode counts in full, and every mode by this share too."""
@@ -35,6 +35,8 @@ EDGE = 0.06
 
 CAUTION, HARM_CAUTION = 1.0, 2.0
 """Standard errors taken off a pole's move, when it is to gain and when it must not lose."""
+MOVE_SHARE = 0.25
+"""The reduced model knows no doubt about frequencies that were never probed. The move's does."""
 LARGE_ERROR = 0.05
 """Past this an error counts as its root, as it does for poles that nearly meet."""
 _SMOOTH = 0.001
@@ -121,15 +123,14 @@ class Cost:
         chosen = spectrum.slow_enough(WATCHED_DAMPING)
         frequency_hz, damping = spectrum.frequency_hz[chosen], spectrum.damping_ratio[chosen]
         doubt = Doubt(motion, chosen, self._robustness.command_doubt(frequency_hz))
-        smooth = np.sqrt(doubt.of_move + _SMOOTH**2)
-        root = np.sqrt(1 + 2 * (smooth - _SMOOTH) / LARGE_ERROR)
-        error = LARGE_ERROR * (root - 1)
+        error, steep = _error((1 - MOVE_SHARE) * doubt.of_damping + MOVE_SHARE * doubt.of_move)
+        move_error, move_steep = _error(doubt.of_move)
 
         outside, outward = self._outside(frequency_hz)
         lack, by_counted, curvatures = self._lack(
             damping - CAUTION * error + OUTSIDE_BONUS * outside
         )
-        used, allowed, rising = self.floors.used(frequency_hz, damping - HARM_CAUTION * error)
+        used, allowed, rising = self.floors.used(frequency_hz, damping - HARM_CAUTION * move_error)
         harm = np.maximum(used - 1, 0)
         by_floor = 2 * HARM_WEIGHT * harm / allowed
         curvatures += 2 * HARM_WEIGHT / allowed**2 * np.clip(used + 0.3, 0, 1) ** 2
@@ -137,8 +138,9 @@ class Cost:
         rises = motion.rises(chosen)
         by_frequency = by_counted * OUTSIDE_BONUS * outward + by_floor * rising
         slope.add_poles(chosen, (by_counted - by_floor) * rises - 1j * by_frequency / (2 * np.pi))
-        by_error = HARM_CAUTION * by_floor - CAUTION * by_counted
-        doubt.add_move_slope(by_error / (2 * root * smooth), slope)
+        by_variance = -CAUTION * by_counted * steep
+        by_move = MOVE_SHARE * by_variance + HARM_CAUTION * by_floor * move_steep
+        doubt.add_slope((1 - MOVE_SHARE) * by_variance, by_move, slope)
         moves = rises[:, None, None] * motion.pole_slopes(chosen)
         return Price(
             float(lack + HARM_WEIGHT * harm @ harm), slope.direct, moves, curvatures, damping
@@ -162,6 +164,13 @@ class Cost:
         low, high = self._band_hz
         outside = np.maximum(np.maximum(1 - frequency_hz / low, frequency_hz / high - 1), 0)
         return outside, (frequency_hz > high) / high - (frequency_hz < low) / low
+
+
+def _error(variance: Floats) -> tuple[Floats, Floats]:
+    """The standard error as it counts, and its slope by the variance."""
+    smooth = np.sqrt(variance + _SMOOTH**2)
+    root = np.sqrt(1 + 2 * (smooth - _SMOOTH) / LARGE_ERROR)
+    return LARGE_ERROR * (root - 1), 1 / (2 * root * smooth)
 
 
 def _growth(spectrum: Spectrum, slope: Slope) -> float:

@@ -122,13 +122,14 @@ class Doubt:
         """Of the change that the gain makes. The commands' effect on the mode is in doubt, and so
         is its shape, by which the law tells it from the others."""
 
-    def add_move_slope(self, by_variance: Floats, slope: Slope) -> None:
-        motion, chosen = self._motion, self._chosen
-        spectrum, weight = motion.spectrum, 2 * by_variance / self._scale
-        by_all = (weight * self._effect)[:, None] * motion.shaken[chosen].conj()
-        by_law = (weight * self._shape)[:, None] * motion.shaken_by_law[chosen].conj()
-        by_right = weight * self._by_law * self._doubt_right.conj()
-        by_commands = weight * self._in_all * self._doubt_commands.conj()
+    def add_slope(self, by_damping: Floats, by_move: Floats, slope: Slope) -> None:
+        """From the cost's slopes by the two variances."""
+        motion, chosen, spectrum = self._motion, self._chosen, self._motion.spectrum
+        own, moved = 2 * by_damping / self._scale, 2 * by_move / self._scale
+        by_all = (own * self._shape + moved * self._effect)[:, None] * motion.shaken[chosen].conj()
+        by_law = (moved * self._shape)[:, None] * motion.shaken_by_law[chosen].conj()
+        by_right = (own * self._in_all + moved * self._by_law) * self._doubt_right.conj()
+        by_commands = moved * self._in_all * self._doubt_commands.conj()
         apart = spectrum.multipliers[chosen, None] - spectrum.multipliers
         turning = apart.conj() / (np.abs(apart) ** 2 + 1e-14)
         through_left = by_all @ motion.shaken.T + by_law @ motion.shaken_by_law.T
@@ -139,4 +140,5 @@ class Doubt:
         slope.shaking[chosen] += by_all + by_law
         slope.commanding[:, chosen] += by_commands
         by_size = spectrum.step_s + (np.abs(self._poles) > SLOW_PER_S) / self._poles
-        slope.add_poles(chosen, -2 * by_variance * self.of_move * by_size)
+        by_scale = by_damping * self.of_damping + by_move * self.of_move
+        slope.add_poles(chosen, -2 * by_scale * by_size)

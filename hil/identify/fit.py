@@ -26,7 +26,7 @@ REGRESSORS = 560
 LAGS = (5, 40)
 """Few sites get a long memory, and many a short one."""
 SHORT_LAGS = 8
-AMPLE_ROWS = 15
+AMPLE_ROWS = 40
 """A long memory tells apart the modes that the sites cannot, and makes the fit noisy. So where
 there are many sites to each weak mode it is cut, until there are this many rows to a regressor."""
 WEAK_DAMPING = 0.12
