@@ -1,8 +1,8 @@
 """What may be said of the grid under one gain: its modes, their intervals and a verdict on each.
 
 A mode's error has three parts: chance, as the regression gives it; the choice of the model's
-order, seen by keeping more states; and a share of the damping itself, for what a few lags at ten
-samples a second leave out. Their sizes are calibrated by `hil study grids`.
+order, seen by keeping more states; and a share of the damping itself, for modes that lie too close
+to be told apart, as local ones do. Their sizes are calibrated by `hil study grids`.
 """
 
 from dataclasses import replace
@@ -16,9 +16,9 @@ from hil.design.outcome import Claim, Goal, JudgedMode, Verdict
 from hil.identify.mode import BAND_HZ, Mode
 
 LISTED_DAMPING = 0.25
-CHANCE_FACTOR = 1.0
-ORDER_FACTOR = 0.5
-OWN_SHARE = 0.05
+CHANCE_FACTOR = 1.2
+ORDER_FACTOR = 0.7
+OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.08
 LEAST_ERROR = 0.001
 MOST_OVER_LOW = 0.02
 """The damping that is claimed is at most this far above the lower end of its interval."""
@@ -41,13 +41,8 @@ def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]
     others = finer.spectrum(gain)
     twins = np.abs(others.poles - poles[:, None]).argmin(axis=1)
     order = (others.damping_ratio[twins] - damping) ** 2
-    errors = np.sqrt(
-        CHANCE_FACTOR**2 * chance
-        + ORDER_FACTOR**2 * order
-        + (OWN_SHARE * damping) ** 2
-        + LEAST_ERROR**2
-    )
-    halves = 2 * errors
+    own = (OWN_SHARE**2 + (OWN_SHARE_PER_HZ * spectrum.frequency_hz[chosen]) ** 2) * damping**2
+    halves = 2 * np.sqrt(CHANCE_FACTOR**2 * chance + ORDER_FACTOR**2 * order + own + LEAST_ERROR**2)
     shapes = loop.to_angles @ motion.outputs[:, chosen]
     shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]
     return [
