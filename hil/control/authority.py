@@ -150,7 +150,11 @@ class Authority:
             self._condemn()
         if finding.design is None or not self.needs_approval:
             return finding, []
-        return replace(finding, design=None), self._propose(finding.design)
+        design = finding.design
+        if finding.provisional:
+            remarks = ["it rests partly on data from before the change", *design.claim.remarks]
+            design = replace(design, claim=replace(design.claim, remarks=remarks))
+        return replace(finding, design=None), self._propose(design)
 
     @property
     def needs_approval(self) -> bool:

@@ -84,6 +84,7 @@ class DampingBook:
         self._control = control
         self._known: list[tuple[Gains | None, Damping]] = []
         self._claim = Claim()
+        self._provisional = False
         self._tested_s: float | None = None
         self._reserves: dict[object, tuple[Reserve, float]] = {}
         self._acting: Gains | None = None
@@ -106,6 +107,10 @@ class DampingBook:
 
     def read(self, finding: Finding, judged: Gains, time_s: float) -> None:
         """A finding with `open_modes` comes from a model, whose `modes` are under `judged`."""
+        if finding.claim:
+            self._provisional = finding.provisional
+        if finding.provisional:
+            return
         if (tested_s := self._tested_s) is not None:
             self._reserves |= {(r.sites, r.converters): (r, tested_s) for r in finding.reserves}
         if finding.design:
@@ -126,7 +131,8 @@ class DampingBook:
         """Take the method's claim on its law, and the controller's news. Repeats do no harm."""
         if claim is not self._claim:
             self._claim = claim
-            self._note(law, claim, time_s)
+            if not self._provisional:
+                self._note(law, claim, time_s)
         for event in news:
             if type(event) is Event and event.discredits_gains:
                 cause = "a change" if event.kind == "change" else "control was found to do harm"

@@ -119,13 +119,18 @@ class Review(Job):
             verdict="harmful" if harm else "holds" if claim.meets_target else "short",
             baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
             claim=claim,
+            provisional=_leans_on_earlier(designer),
         )
 
     def _objection(self, designer: Designer) -> str | None:
-        if self.tried_s < LEAST_TRIED_S or designer.fit.earlier_s > designer.fit.usable_s / 3:
+        if self.tried_s < LEAST_TRIED_S or _leans_on_earlier(designer):
             return "the law has not yet acted for long enough to be confirmed"
         record = self.evidence.record.last(self.tried_s)
         return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)
+
+
+def _leans_on_earlier(designer: Designer) -> bool:
+    return designer.fit.earlier_s > designer.fit.usable_s / 3
 
 
 def _borne_out(designer: Designer, offered: Gains) -> Design:

@@ -104,6 +104,8 @@ class Finding:
     claim: Claim | None = None
     """On the gains in force."""
     reserves: list[Reserve] = field(default_factory=list)
+    provisional: bool = False
+    """Its model leans on data from before the last change, and may be as wrong as they now are."""
 
     def over(self, earlier: "Finding") -> "Finding":
         """The modes as now known: this finding's, or else those that still hold from before."""

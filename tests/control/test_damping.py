@@ -89,3 +89,12 @@ def test_a_reserve_laws_prediction_is_as_old_as_its_test_and_ends_with_a_change(
         book.hear_of(Claim(False, 0.08, (0.07, 0.09)), reserve)
         book.follow(reserve.gains, True, 5000.0)
         assert book.now.measured_s == expected
+
+
+def test_what_leans_on_data_from_before_a_change_is_not_shown(book):
+    book.hear(Claim(), GAINS, [Event(1300.0, "change", "an angle has moved")], 1300.0)
+    for provisional, least in ((True, None), (False, 0.116)):
+        claim = claim_of([DAMPED], CONTROL)
+        book.read(replace(TESTED, claim=claim, provisional=provisional), GAINS, 1310.0)
+        book.hear(claim, GAINS, [], 1310.0)
+        assert book.now.claim.least_damping == least
