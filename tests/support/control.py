@@ -53,6 +53,27 @@ def without(sample, sites, quality=Quality.MISSING):
 
 
 class _Idle(Schedule):
+    """It has the `reserves` that it is given, and only notes what it is told."""
+
+    rides_through = True
+
+    def __init__(self, setup):
+        super().__init__(setup)
+        self.reserves = {}
+
+    def reserve_for(self, lost):
+        return self.reserves.get(lost)
+
+    def changed(self, change, time_s, since_s):
+        return [Event(time_s, "change", change)]
+
+    def step_down(self, harm, time_s):
+        return [Event(time_s, "gains", f"stepped down: {harm}")]
+
+    def go_on_without(self, parts, time_s):
+        self.adopt(None)
+        return [Event(time_s, "change", f"going on although {parts}")]
+
     def tick(self, time_s, commanding, in_force):
         return []
 
@@ -70,7 +91,7 @@ class _Unthinking(Controller):
 
 
 class Desk:
-    """Set `controller.schedule.wanted` and `.probing` in place of identification."""
+    """Set `controller.schedule.wanted`, `.probing` and `.reserves` in place of identification."""
 
     def __init__(self, setup=None, gains=GAINS):
         self.setup = setup or make_setup()

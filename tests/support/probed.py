@@ -6,7 +6,7 @@ import numpy as np
 from support.grids import case
 
 from hil.design.offline import record_of
-from hil.identify.ensemble import Ensemble
+from hil.identify.fit import Fit
 from hil.plant import Emulator, Pmus, Settings
 from hil.recordings import Recording
 from hil.studies.probing import probing_test
@@ -31,8 +31,8 @@ def record_from(recording):
 
 
 @cache
-def ensemble_of(*arguments, **settings):
-    return Ensemble(record_from(probed(*arguments, **settings)[1]))
+def fit_of(*arguments, **settings):
+    return Fit(record_from(probed(*arguments, **settings)[1]))
 
 
 def edited(recording, edit):
