@@ -2,7 +2,7 @@
 
     python andes_in_the_loop.py          # Kundur's two areas
     hil run andes.toml                   # in another terminal
-    kill -USR1 PID                       # ring the grid; it prints the modes of its own rotors
+    kill -USR1 PID                       # ring the grid; it prints its rotors' inter-area mode
 
 A packet is three big-endian floats: each converter's extra power in MW, and a counter. It is sent
 back as the answer. The stream is served by `hil.pmu`, which is not part of the stable API.
@@ -22,8 +22,8 @@ import time
 
 import andes
 import numpy as np
+from scipy.optimize import least_squares
 
-from hil.bench.ringdown import fit_modes
 from hil.pmu import Configuration, Phasor, PmuServer, Station, StreamEncoder
 
 CASE = "kundur/kundur_full.xlsx"
@@ -37,7 +37,8 @@ TIMEOUT_S = 0.2
 LOAD_NOISE, LOAD_MEMORY_S = 0.01, 1.0
 PACKET = struct.Struct(f">{len(CONVERTER_BUSES) + 1}f")
 # A ring-down: the loads fall still, the first grows for a moment, and the swing is recorded.
-PULSE_SHARE, PULSE_S, FIT_FROM_S, RING_S = 0.03, 0.3, 1.5, 12.0
+PULSE_SHARE, PULSE_S, FIT_FROM_S, RING_S = 0.1, 0.3, 1.0, 12.0
+BETWEEN_AREAS = np.array([1, 1, -1, -1])
 
 
 class Grid:
@@ -111,14 +112,22 @@ class Setpoints(asyncio.DatagramProtocol):
         return self._values[:-1] * (time.monotonic() - self._counted_s < TIMEOUT_S)
 
 
-def tell_modes(speeds: list[np.ndarray], behind_s: float) -> None:
-    """`behind_s` is the most that the grid lagged real time meanwhile, which spoils the loop."""
-    free = np.array(speeds[round(FIT_FROM_S * RATE) :])
-    modes = fit_modes(free - free.mean(axis=1, keepdims=True), STEP_S)
-    print(
-        json.dumps({"ring_down": [mode._asdict() for mode in modes], "behind_s": behind_s}),
-        flush=True,
-    )
+def ring_down(swing: np.ndarray) -> dict[str, float]:
+    """The one decaying sine that fits best, and the share of the peak that is left at the end.
+
+    A fit of many modes would take the swings that PMU noise keeps up for undamped ones.
+    """
+    free = swing[round(FIT_FROM_S * RATE) :]
+    time_s = STEP_S * np.arange(len(free))
+
+    def misfit(mode: np.ndarray) -> np.ndarray:
+        wave = np.exp(math.tau * mode[0] * (1j - mode[1] / math.sqrt(1 - mode[1] ** 2)) * time_s)
+        basis = np.column_stack([wave.real, wave.imag, np.ones_like(time_s)])
+        return (free - basis @ np.linalg.lstsq(basis, free)[0]) / abs(free).max()
+
+    frequency_hz, damping = least_squares(misfit, [0.65, 0.1], bounds=([0.3, -0.2], [1, 0.9])).x
+    left = free[-4 * RATE :].std() / abs(free).max()
+    return {"frequency_hz": frequency_hz, "damping_ratio": damping, "left": left}
 
 
 async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
@@ -137,10 +146,12 @@ async def serve(grid: Grid, pmu_port: int, packet_port: int) -> None:
             pulse = PULSE_SHARE * (ring.is_set() and len(speeds) < PULSE_S * RATE)
             report = grid.step(setpoints.now_mw(), LOAD_NOISE * (not ring.is_set()), pulse)
             if ring.is_set():
-                speeds.append(grid.system.GENROU.omega.v.copy())
+                speeds.append(BETWEEN_AREAS @ grid.system.GENROU.omega.v)
                 worst_s = max(worst_s, loop.time() - due_s)
             if len(speeds) >= RING_S * RATE:
-                tell_modes(speeds, worst_s)
+                # A grid that lagged real time meanwhile had no sound loop round it.
+                found = {"ring_down": ring_down(np.array(speeds)), "behind_s": worst_s}
+                print(json.dumps(found), flush=True)
                 ring.clear()
                 speeds, worst_s = [], 0.0
             server.send(encoder.data_frame(index, *report))

@@ -97,7 +97,7 @@ def test_andes_rings_down_at_the_target_through_packets(tmp_path):
         def said(word):
             return next(line for line in simulator.stdout if word in line)
 
-        def inter_area_damping():
+        def ring():
             """From the first ring-down in which the simulator kept time, within three frames."""
             for _ in range(8):
                 simulator.send_signal(signal.SIGUSR1)
@@ -105,15 +105,17 @@ def test_andes_rings_down_at_the_target_through_packets(tmp_path):
                 print(ringing)
                 if ringing["behind_s"] < 0.1:
                     break
-            modes = ringing["ring_down"]
-            return min(mode["damping_ratio"] for mode in modes if 0.4 < mode["frequency_hz"] < 0.9)
+            return ringing["ring_down"]
 
         said("streams at")
         # ANDES's own eigenvalue analysis gives 3.4 %.
-        assert inter_area_damping() == pytest.approx(0.034, abs=0.003)
+        before = ring()
+        assert before["damping_ratio"] == pytest.approx(0.034, abs=0.003)
         with Started("run", rig) as run:
             settle(run)
-            assert inter_area_damping() >= 0.1
+            after = ring()
+    assert after["damping_ratio"] >= 0.1
+    assert after["left"] < before["left"] / 3  # so no weaker, slower swing hides behind it
 
 
 @pytest.mark.parametrize("name", [name for name in shipped_rigs() if not load_rig(name).plant])
