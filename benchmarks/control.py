@@ -14,10 +14,10 @@ from hil.api import emulate_test, load_rig
 from hil.control.core import Controller
 from hil.control.messages import GainUpdate, Link
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
-from hil.design.designer import design
+from hil.design.designer import Designer
 from hil.design.offline import record_of
-from hil.identify.ensemble import Ensemble
-from hil.identify.regression import moments, regress
+from hil.identify.fit import Fit
+from hil.identify.regression import Lags, moments, regress
 from hil.pmu.sample import Sample
 
 PAPER_S = 0.25
@@ -32,16 +32,20 @@ def design_rows() -> Iterator[Row]:
         for kind in (".freq", ".vang", ".probe")
     )
     record = record_of(test.step_s, frequencies / 60, angles, probes).last(590)
-    outputs, inputs = record.signals @ Ensemble(record).basis.T, record.commands_pu
+    part = Fit(record).part
+    outputs, inputs = part.outputs[part.known], part.commands[part.known]
     lagged = np.hstack([np.roll(inputs, lag, axis=0) for lag in range(1, LAGS + 1)])
 
     def fit() -> object:
-        return regress(moments(outputs, inputs, LAGS, LAGS), record.step_s, LAGS, LAGS)
+        return regress(moments(outputs, inputs, Lags(LAGS, LAGS)), record.step_s)
+
+    def design() -> object:
+        return Designer(Fit(record), rig.setup.goal, test.step_s).design()
 
     ours_s, peer_s = best_times(fit, lambda: VAR(outputs, lagged).fit(LAGS), rounds=5)
     yield Row("Fit 6 lags to 600 s of 16 machines", "statsmodels VAR", ours_s, peer_s, 1)
-    (whole_s,) = best_times(lambda: design(Ensemble(record), rig.setup.goal, test.step_s), rounds=3)
-    note = "three fits, 42 models, all checks"
+    (whole_s,) = best_times(design, rounds=3)
+    note = "the fit, the search and all checks"
     yield Row(
         "Identify and design, 16 machines", "the paper's figure", whole_s, PAPER_S, None, note
     )

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support.control import GAINS, HEALTHY, Desk, make_setup, without
+from support.control import GAINS, HEALTHY, Desk, make_setup, powers, without
 
 from firmware_bridge.plan import Endpoint
 from firmware_bridge.registers import Limits
@@ -17,10 +17,6 @@ def desk():
     desk = Desk()
     assert desk.run(7)[-1].level == 1
     return desk
-
-
-def powers(commands):
-    return np.array([command.power_pu for command in commands])
 
 
 def test_shadow_computes_but_commands_nothing_and_installs_nothing():
@@ -98,23 +94,62 @@ def test_a_fault_that_finds_the_output_withdrawn_is_on_record_once():
 
 
 @pytest.mark.parametrize(("adapt", "state"), [(True, State.ACTIVE), (False, State.HOLDING)])
-def test_a_pmu_that_stays_dead_is_left_out_and_the_old_gains_with_it(adapt, state):
+def test_a_pmu_that_stays_dead_with_no_reserve_is_left_out_and_the_old_gains_with_it(adapt, state):
     desk = Desk(make_setup(rate=10, adapt=adapt))
     desk.run(7)
-    commands = desk.run(310, lambda sample: without(sample, 3))
+    commands = desk.run(45, lambda sample: without(sample, 3))
     assert desk.controller.state == state
-    assert len(desk.said("without PMU D")) == adapt
+    assert len(desk.said("going on although PMU D")) == adapt
     assert not powers(commands[10:]).any()
 
 
-def test_a_trip_outlasts_its_cause_and_a_reset_never_lets_the_old_gains_act(desk):
+def swell(desk, grid_per_s, law_per_s, duration_s=20):
+    """A swing that grows at the grid's rate, plus the law's in the share that is put out."""
+    size_rad, commands, given, asked = 0.05, [], 0.0, 1e-9
+    for _ in range(duration_s * desk.setup.frames_per_s):
+        commands.append(command := desk.step(size_rad=size_rad))
+        wanted = GAINS.matrix(False)[0] @ np.r_[command.speeds, command.angles]
+        given, asked = 0.5 * given + abs(command.power_pu[0]), 0.5 * asked + min(abs(wanted), 1)
+        size_rad *= np.exp((grid_per_s + law_per_s * given / asked) * desk.setup.step_s)
+    return commands
+
+
+def test_a_law_that_feeds_a_swing_is_stepped_down_at_once_and_without_a_trip(desk):
+    desk.run(20)
+    commands = swell(desk, -0.3, 0.45)
+    (stepped,) = desk.said("stepped down: an oscillation grew")
+    after = [command for command in commands if command.time_s > stepped.time_s + 0.6]
+    assert after and not powers(after).any()
+    assert desk.controller.state == State.ACTIVE
+
+
+def test_a_law_that_holds_back_a_growing_grid_stays_in(desk):
+    desk.run(20)
+    commands = swell(desk, 0.22, -0.08)
+    assert desk.said("the law holds it back, and stays in")
+    assert not desk.said("stepped down")
+    assert all(command.level == 1 for command in commands)
+    assert [event.kind for event in desk.said("an oscillation grew")] == ["alarm", "change"]
+
+
+def test_a_steady_swing_past_the_limits_does_not_withdraw_the_law(desk):
+    assert desk.run(45, size_rad=0.8)[-1].level == 1
+    assert desk.said("has been at its limit for 30 s; the law holds it back")
+
+
+def test_three_harmful_laws_trip_it_for_good_and_a_reset_never_lets_the_old_gains_act():
+    desk = Desk(make_setup(rate=10))
     controller = desk.controller
     with pytest.raises(InputError, match="nothing to reset"):
         controller.order("reset")
-    desk.run(35, size_rad=0.8)
+    for _ in range(3):
+        assert controller.state != State.TRIPPED
+        controller.schedule.wanted = GAINS
+        desk.run(30)
+        swell(desk, -0.3, 0.45, 25)
     controller.order("disarm")
     assert not powers(desk.run(10)).any()
-    with pytest.raises(InputError, match=r"locked out \(converter \w+ has been at its limit"):
+    with pytest.raises(InputError, match=r"locked out \(.* 3 laws in a row have done harm"):
         controller.order("arm")
     controller.order("reset")
     assert controller.state == State.SHADOW
@@ -123,14 +158,16 @@ def test_a_trip_outlasts_its_cause_and_a_reset_never_lets_the_old_gains_act(desk
     assert controller.state == State.ACTIVE
 
 
-@pytest.mark.parametrize(("size_rad", "state"), [(0.05, State.HOLDING), (0.8, State.TRIPPED)])
-def test_faults_that_keep_coming_trip_only_if_each_ends_a_swing_past_the_limits(size_rad, state):
+@pytest.mark.parametrize(("size_rad", "harmful"), [(0.05, False), (0.8, True)])
+def test_faults_that_keep_coming_blame_the_law_only_if_each_ends_a_swing_past_the_limits(
+    size_rad, harmful
+):
     desk = Desk()
     for _ in range(3):
         desk.run(8, size_rad=size_rad)
         assert desk.controller.state == State.ACTIVE
         desk.run(0.5, lambda sample: without(sample, 0), size_rad=size_rad)
-    assert desk.controller.state == state
+    assert len(desk.said("stepped down: a swing past the limits")) == harmful
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")

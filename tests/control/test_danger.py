@@ -4,6 +4,7 @@ from scipy.signal import lfilter
 from support.control import make_setup
 
 from hil.control.danger import DangerWatch
+from hil.control.trial import SHARE, growth_per_s
 
 SETUP = make_setup(rate=10)
 TIME_S = np.arange(0, 90, SETUP.step_s)
@@ -22,13 +23,26 @@ def mode(size_pu, frequency_hz, damping, phase=0.0):
     return size_pu * np.exp(-damping * angle) * np.sin(angle + phase)
 
 
+def watched(watch, wanted):
+    return watch.watch(np.array([wanted, 0.0]), 0 if abs(wanted) > 1 else None)
+
+
+def after_two_quiet_minutes(seed=0):
+    watch = DangerWatch(SETUP)
+    for wanted in noise(1200 + seed, seed, 0.03):
+        assert not watched(watch, wanted) and not watch.halved
+    return watch
+
+
 def verdict(demand_pu, seed=0):
-    """After two quiet minutes: when the north converter's demand is judged dangerous, and why."""
-    watch, quiet = DangerWatch(SETUP), noise(1200 + seed, seed, 0.03)
-    for frame, wanted in enumerate([*quiet, *demand_pu], -len(quiet)):
-        if reason := watch.danger(np.array([wanted, 0.0]), 0 if abs(wanted) > 1 else None):
-            return frame * SETUP.step_s, reason
-    return None
+    """When the north converter's demand is put to a trial, and why. None if it never is."""
+    watch, tried_s = after_two_quiet_minutes(seed), None
+    for time_s, wanted in zip(TIME_S, demand_pu, strict=True):
+        if danger := watched(watch, wanted):
+            return tried_s, danger.sign
+        if watch.halved and tried_s is None:
+            tried_s = time_s
+    return tried_s
 
 
 @pytest.mark.parametrize(
@@ -47,7 +61,7 @@ def test_a_swing_that_stays_at_the_limit_is_caught_in_half_a_minute():
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_no_ring_down_trips_however_large_and_however_its_modes_beat(seed):
+def test_no_ring_down_is_suspected_however_large_and_however_its_modes_beat(seed):
     random = np.random.default_rng(seed)
     size_pu = 10 ** random.uniform(0, 2)
     modes = [
@@ -59,12 +73,48 @@ def test_no_ring_down_trips_however_large_and_however_its_modes_beat(seed):
 
 @pytest.mark.parametrize("seed", range(0, 15, 2))
 @pytest.mark.parametrize("frequency_hz", [0.2, 0.6])
-def test_a_forced_oscillation_within_the_limits_does_not_trip(frequency_hz, seed):
+def test_a_forced_oscillation_within_the_limits_is_not_suspected(frequency_hz, seed):
     building_up = mode(0.95, frequency_hz, 0.0) - mode(0.95, frequency_hz, 0.1)
     assert verdict(building_up, seed) is None
 
 
-def test_two_hours_of_the_heaviest_ambient_use_that_a_design_allows_do_not_trip():
+def test_two_hours_of_the_heaviest_ambient_use_that_a_design_allows_raise_no_suspicion():
     watch = DangerWatch(SETUP)
     demand_pu = noise(72_000, 1, 0.4)
-    assert not any(watch.danger(np.array([p, 0]), 0 if abs(p) > 1 else None) for p in demand_pu)
+    assert not any(watched(watch, p) or watch.halved for p in demand_pu)
+
+
+def tried(frequency_hz, grid_per_s, law_per_s, size_pu=0.3, forcing_pu_s=0.0):
+    """The first finding on a mode whose rate of growth is the grid's plus the law's, and when."""
+    watch, shaken = after_two_quiet_minutes(), noise(len(TIME_S), 5, 0.02)
+    for time_s, ambient in zip(TIME_S, shaken, strict=True):
+        growth = grid_per_s + law_per_s * (SHARE if watch.halved else 1)
+        size_pu += SETUP.step_s * (growth * size_pu + forcing_pu_s)
+        if danger := watched(watch, size_pu * np.sin(2 * np.pi * frequency_hz * time_s) + ambient):
+            return danger.finding, time_s
+    return None, np.inf
+
+
+@pytest.mark.parametrize("frequency_hz", [0.3, 0.6, 1.5])
+@pytest.mark.parametrize(("grid_per_s", "law_per_s"), [(-0.1, 0.35), (-0.6, 0.85), (0.15, 0.1)])
+def test_a_law_that_feeds_a_swing_is_found_out_within_15_s(frequency_hz, grid_per_s, law_per_s):
+    finding, after_s = tried(frequency_hz, grid_per_s, law_per_s)
+    assert finding == "feeds"
+    assert after_s < 15
+
+
+@pytest.mark.parametrize("frequency_hz", [0.3, 0.6, 1.5])
+@pytest.mark.parametrize("law_per_s", [0.0, -0.1, -0.5])
+def test_a_grid_that_grows_in_spite_of_the_law_is_not_blamed_on_it(frequency_hz, law_per_s):
+    assert tried(frequency_hz, 0.15 - law_per_s, law_per_s)[0] == "grid grows"
+
+
+@pytest.mark.parametrize("frequency_hz", [0.3, 0.6, 1.5])
+def test_a_forced_oscillation_past_the_limits_is_neither(frequency_hz):
+    assert tried(frequency_hz, -0.1, -0.3, size_pu=3.0, forcing_pu_s=1.2)[0] == "steady"
+
+
+@pytest.mark.parametrize("damping", [-0.05, 0.0, 0.05])
+def test_the_rate_of_growth_is_read_from_3_s_whatever_the_offset(damping):
+    swing = 0.5 + mode(1.0, 0.4, damping, phase=1.0)[:30, None]
+    assert growth_per_s(swing, 10) == pytest.approx(-damping * 2 * np.pi * 0.4, abs=1e-6)

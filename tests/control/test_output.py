@@ -7,7 +7,7 @@ from support.control import GAINS, make_setup
 from hil.control.output import GainKeeper, OutputStage
 from hil.design.law import Gains
 
-SETUP = make_setup(rate=10, rate_limit_pu_s=4.0, probe_rms_pu=0.2)
+SETUP = make_setup(rate=10, rate_limit_pu_s=4.0)
 ZERO = Gains.zero(2, 4)
 
 
@@ -52,9 +52,9 @@ def test_a_failed_update_leaves_the_old_gains_and_is_tried_again_later():
 @given(st.lists(st.tuples(st.floats(-1e9, 1e9), st.floats(0, 1), st.booleans()), min_size=1))
 def test_the_power_keeps_to_its_limits_whatever_is_asked(frames):
     stage = OutputStage(SETUP)
-    for index, (feedback, level, probing) in enumerate(frames):
+    for feedback, level, probing in frames:
         before = stage.power
-        stage.step(index, np.array([feedback, -feedback]), level, probing)
+        stage.step(np.array([feedback, -feedback]), level, np.ones(2) if probing else None)
         assert (np.abs(stage.power) <= [1.0, 0.5]).all()
         assert (np.abs(stage.power - before) <= 0.4 + 1e-12).all()
 
@@ -64,28 +64,5 @@ def test_the_power_keeps_to_its_limits_whatever_is_asked(frames):
 )
 def test_saturation_is_a_limit_reached_or_a_rate_limit_far_behind(feedback, channel):
     stage = OutputStage(SETUP)
-    stage.step(0, np.array(feedback, float), 1.0, probing=False)
+    stage.step(np.array(feedback, float), 1.0, None)
     assert stage.saturated_channel == channel
-
-
-def probed(indices):
-    stage, rows = OutputStage(SETUP), []
-    for index in indices:
-        stage.step(index, np.zeros(2), 1.0, probing=True)
-        rows.append(stage.probe)
-    return np.array(rows)
-
-
-def test_the_probe_fades_in_to_the_size_asked_for_or_what_the_rating_allows():
-    probe = probed(range(1020))
-    assert np.abs(probe[0]).max() < 0.02
-    assert probe[20:].std(axis=0) == pytest.approx([0.2, 0.15])
-
-
-def test_the_probe_depends_on_gps_time_alone_not_on_the_start_or_on_lost_frames():
-    start = 17_672_256_123
-    whole, late_and_lossy = (
-        probed(range(start, start + 200)),
-        probed(range(start + 51, start + 200, 2)),
-    )
-    assert (late_and_lossy[-30:] == whole[-59::2]).all()

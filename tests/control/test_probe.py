@@ -1,7 +1,13 @@
 import numpy as np
 import pytest
+from support.control import make_setup
 
-from hil.control.probe import BAND_HZ, MAIN_BAND_HZ, multisine
+from hil.control.probe import BAND_HZ, MAIN_BAND_HZ, Shape, multisine
+from hil.control.prober import Prober
+from hil.identify.mode import Mode
+
+SETUP = make_setup(rate=10, probe_rms_pu=0.2)
+STILL_HZ = np.full(4, 60.0)
 
 
 @pytest.fixture(scope="module", params=[(1, 10), (3, 30), (6, 10)], ids=str)
@@ -35,3 +41,60 @@ def test_the_channels_take_turns_on_the_lines_and_leave_no_gap(probe):
     assert used.sum(axis=1).max() == 1
     for channel in used.T:
         assert np.diff(line_hz[channel]).max() < 0.041
+
+
+def mode(frequency_hz, damping):
+    return Mode(frequency_hz, damping, (damping, damping), {})
+
+
+def heights(shape, *line_hz):
+    """Of the shaped probe's lines, over those of the plain one."""
+    shaped, plain = (np.abs(np.fft.rfft(multisine(1, 10, each)[:, 0])) for each in (shape, None))
+    return [shaped[round(100 * each)] / plain[round(100 * each)] for each in line_hz]
+
+
+@pytest.mark.parametrize(
+    ("damping", "share"), [(-0.01, 1 / 16), (0.01, 1 / 8), (0.04, 1 / 2), (0.1, 1)]
+)
+def test_a_weak_mode_is_probed_so_little_that_it_answers_as_a_calm_one(damping, share):
+    shape = Shape(weak=[mode(0.6, damping)])
+    at_mode, elsewhere = heights(shape, 0.6, 2.0)
+    assert at_mode / elsewhere == pytest.approx(share, rel=0.01)
+    assert multisine(2, 10, shape).std(axis=0) == pytest.approx(1)
+
+
+def test_the_power_goes_to_the_modes_that_are_wanted_but_leaves_no_line_empty():
+    at_mode, elsewhere = heights(Shape(wanted=[mode(0.6, 0.05)]), 0.6, 2.0)
+    assert at_mode > 1 > elsewhere > 0.3
+
+
+def probed(indices, setup=SETUP, shapes=(Shape(),)):
+    prober, rows = Prober(setup), []
+    for place, index in enumerate(indices):
+        rows.append(prober.value(index, probing=True))
+        prober.watch(STILL_HZ, shapes[place * len(shapes) // len(indices)], commanding=True)
+    return np.array(rows)
+
+
+def test_the_probe_starts_small_and_grows_to_the_size_asked_for_or_what_the_rating_allows():
+    probe = probed(range(1200))
+    assert np.abs(probe[:20]).max() < 0.03
+    assert probe[200:].std(axis=0) == pytest.approx([0.2, 0.15])
+    assert "cut to 0.15 pu, 30% of the limit of south" in Prober(SETUP).cut_down
+
+
+def test_the_probe_depends_on_gps_time_alone_not_on_the_start_or_on_lost_frames():
+    start = 17_672_256_123
+    whole, late_and_lossy = (
+        probed(range(start, start + 600)),
+        probed(range(start + 51, start + 600, 2)),
+    )
+    assert (late_and_lossy[-30:] == whole[-59::2]).all()
+
+
+def test_a_new_shape_fades_in():
+    notched = Shape(weak=[mode(0.6, 0.01)])
+    old, new = probed(range(600)), probed(range(600), shapes=(notched,))
+    changed = probed(range(600), shapes=(Shape(), notched))
+    assert np.abs(changed - old)[:302].max() < 0.1 * np.abs(new - old).max()
+    assert changed[325:] == pytest.approx(new[325:])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support.control import HEALTHY, make_setup, swing, without
 
+from hil.control.intake import Intake
 from hil.control.messages import Link
 from hil.control.screen import BRIDGE_S, DataScreen, DelayScreen, JumpScreen, link_fault
 from hil.pmu.sample import Quality
@@ -14,7 +15,7 @@ def faults_of(samples, setup=SETUP):
     screen, faults = DataScreen(setup), []
     for sample in samples:
         screen.usable(sample, 1)
-        faults.append(screen.fault)
+        faults.append(screen.flaw if screen.dead else None)
     return faults
 
 
@@ -71,19 +72,16 @@ def test_a_quiet_grid_in_integer_format_is_not_taken_for_frozen(rate, offset_hz,
     assert not any(faults_of(samples, setup))
 
 
-@pytest.mark.parametrize(("dead", "left_out"), [([1], ["B"]), ([1, 2], [])])
-def test_dead_sites_are_left_out_only_if_most_remain(dead, left_out):
-    screen = DataScreen(SETUP)
-    for frame in range(40):
-        screen.usable(without(swing(SETUP, frame), dead), 1)
-    assert screen.leave_out(dead_for_s=2.0) == []
-    assert screen.leave_out(dead_for_s=1.0) == left_out
-
-
-def test_a_blackout_does_not_count_towards_leaving_a_site_out():
-    screen = DataScreen(SETUP)
-    screen.usable(without(swing(SETUP, 10**5), 1), 10**5)
-    assert screen.leave_out(dead_for_s=1.0) == []
+@pytest.mark.parametrize(
+    ("dead", "ridden_through"), [([1], True), ([1, 2], True), ([0, 1, 2], False)]
+)
+def test_dead_sites_are_no_fault_of_the_whole_while_half_remain(dead, ridden_through):
+    intake = Intake(SETUP, lambda topic, text: None)
+    intake.take(swing(SETUP, 0), 1)
+    for frame in range(1, 10):
+        intake.take(sample := without(swing(SETUP, frame), dead), 1)
+    assert intake.lost_sites == dead
+    assert (intake.fault(sample, HEALTHY, learning=False) is None) == ridden_through
 
 
 def test_a_spike_is_ignored_and_a_jump_that_lasts_is_believed():
@@ -142,6 +140,6 @@ def test_jitter_late_frames_and_a_drifting_host_clock_are_no_fault(drift):
 
 
 def test_a_link_at_fault_is_named():
-    assert link_fault(SETUP, HEALTHY) is None
-    assert link_fault(SETUP, (Link(), Link("did not answer"))) == "converter south did not answer"
-    assert "north has lost its gains" in link_fault(SETUP, (Link(lost_gains=True), Link()))
+    assert link_fault("north", HEALTHY[0]) is None
+    assert link_fault("south", Link("did not answer")) == "converter south did not answer"
+    assert "north has lost its gains" in link_fault("north", Link(lost_gains=True))

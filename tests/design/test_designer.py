@@ -1,31 +1,30 @@
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.probed import DELAY_S, ensemble_of, probed
+from support.probed import (
+    DELAY_S,
+    FRAME_S,
+    KUNDUR,
+    designed,
+    designer_of,
+    fit_of,
+    probed,
+    true_modes,
+)
 
-from hil.design import synthesis
-from hil.design.checks import Judge
-from hil.design.designer import design
-from hil.design.law import Gains
-from hil.design.outcome import Goal
-from hil.design.reach import grips
+from hil.design.designer import Designer
 from hil.errors import Refusal
-from hil.plant import closed_loop_modes
-
-FRAME_S = 1 / 30
-KUNDUR = Goal(("G1", "G2", "G3", "G4"), ("VSC7", "VSC9"), (1.0, 1.0))
+from hil.plant import open_loop_modes
 
 
-def true_modes(gains, plant=None, delay_s=DELAY_S, factor=1.0):
-    gains = Gains(*(factor * each for each in astuple(gains)))
-    law = astuple(gains.linear_law(FRAME_S, 60))
-    return closed_loop_modes((plant or probed()[0]).linearise(), law, delay_s)
+def design(**goal):
+    return Designer(fit_of(), replace(KUNDUR, **goal), FRAME_S).design()
 
 
 @pytest.fixture(scope="module")
 def found():
-    return design(ensemble_of(), KUNDUR, FRAME_S)
+    return designed()[1]
 
 
 def test_the_true_grid_reaches_the_target_also_with_40_ms_more_or_less_delay(found):
@@ -46,53 +45,65 @@ def test_the_loop_delay_is_measured_with_the_lags_of_the_devices(found):
 
 
 def test_speeds_alone_help_but_cannot_make_up_for_the_delay(found):
-    gains = design(ensemble_of(), replace(KUNDUR, use_angles=False), FRAME_S).gains
+    gains = design(use_angles=False).gains
     assert not gains.angle.any()
     assert 0.05 < true_modes(gains).least_damping < true_modes(found.gains).least_damping
 
 
 def test_a_grid_that_meets_the_target_gets_no_gain():
-    result = design(ensemble_of(), replace(KUNDUR, target_damping=0.01), FRAME_S)
+    result = design(target_damping=0.01)
     assert result.shortfall is None
     assert not result.gains.matrix(reactive=True).any()
 
 
 def test_tiny_converters_are_told_that_the_mode_is_out_of_reach():
-    with pytest.raises(Refusal, match=r"the 0\.6\d Hz mode .* is out of the converters' reach"):
-        design(ensemble_of(), replace(KUNDUR, limits_pu=(0.002, 0.002)), FRAME_S)
+    with pytest.raises(Refusal, match=r"the 0\.6\d Hz mode, .* is out of the converters' reach"):
+        design(limits_pu=(0.002, 0.002))
 
 
 def test_small_converters_get_a_partial_design_within_their_ratings():
-    result = design(ensemble_of(), replace(KUNDUR, limits_pu=(0.03, 0.03)), FRAME_S)
-    assert "is assured" in result.shortfall
+    result = design(limits_pu=(0.03, 0.03))
+    assert "short of the target" in result.shortfall
     assert max(result.power_rms_pu.values()) <= 0.4 * 0.03
     assert 0.04 < true_modes(result.gains).least_damping < 0.1
 
 
 def test_the_benchmark_names_the_one_converter_that_reaches_its_far_mode():
     plant, _ = probed("ieee68", 600)
-    goal = Goal(plant.site_names, plant.converter_names, (1.0,) * 3)
-    result = design(ensemble_of("ieee68", 600), goal, FRAME_S)
+    result = designer_of("ieee68", 600).design()
     (far,) = (reach.shares for reach in result.reach if abs(reach.frequency_hz - 0.78) < 0.02)
     assert far["VSC42"] == 1
     assert max(far["VSC54"], far["VSC20"]) < 0.2
     assert true_modes(result.gains, plant).least_damping >= 0.1
 
 
-def test_the_judge_rejects_a_reversed_or_far_too_large_gain(found):
-    ensemble = ensemble_of()
-    judge, gain = Judge(ensemble), ensemble.gain(found.gains.matrix(reactive=False))
-    assert judge.objection(gain) is None
-    assert judge.objection(-gain) and judge.objection(30 * gain)
-    verdicts = [judge.verdict(share * gain, 0.08) for share in (1, 0.1, -0.3)]
-    assert verdicts == ["holds", "short", "harmful"]
+def test_one_estimator_alone_never_claims_the_target(found):
+    assert {each.verdict for each in found.claim.modes} == {"met"}
+    assert not found.claim.meets_target
 
 
-def test_the_costs_gradient_is_its_slope():
-    ensemble, ratings = ensemble_of(), np.array([1.0, 0.5])
-    critical, *spared = grips(ensemble, ratings)
-    aims = synthesis.Aims(0.15, [critical], spared)
-    cost = synthesis.Cost(ensemble, aims, ratings, np.ones((2, len(ensemble.basis))))
-    point, direction = 0.1 * np.random.default_rng(0).standard_normal((2, 2 * len(ensemble.basis)))
-    slope = (cost(point + 1e-5 * direction)[0] - cost(point - 1e-5 * direction)[0]) / 2e-5
-    assert cost(point)[1] @ direction == pytest.approx(slope, rel=1e-3)
+def test_a_band_narrows_the_claim_and_harms_no_mode_outside_it(found):
+    narrow, without = design(band_hz=(0.1, 0.8)), open_loop_modes(probed()[0].linearise())
+    true = true_modes(narrow.gains)
+    assert all(each.mode.frequency_hz < 0.81 for each in narrow.claim.modes)
+    assert any(each.mode.frequency_hz > 0.9 for each in found.claim.modes)
+    assert true.least_within((0.1, 0.8)) >= 0.1
+    assert true.least_within((0.9, 2.5)) >= min(0.1, without.least_within((0.9, 2.5))) - 0.005
+
+
+def test_a_reversed_gain_is_found_harmful_and_is_never_made_safe(found):
+    designer, gain = designed()[0], found.gains.matrix(reactive=False)
+    assert designer.harm(gain) is None
+    assert designer.harm(0.1 * gain) is None
+    assert "lowers the damping at 0.6" in designer.harm(-0.3 * gain, benefit_of_doubt=1.0)
+    with pytest.raises(Refusal, match="no safe gain"):
+        designer.made_safe(-gain)
+
+
+@pytest.mark.parametrize("share", [0.2, 1.0, 3.0, -0.1], ids=["weak", "best", "thin", "harmful"])
+def test_the_costs_gradient_is_its_slope(found, share):
+    cost, best = designed()[0].synthesis.cost, found.gains.matrix(reactive=False)
+    slope = cost(share * best).slope
+    for direction in best * np.random.default_rng(0).standard_normal((3, *best.shape)):
+        above, below = (cost(share * best + step * direction).cost for step in (1e-5, -1e-5))
+        assert np.sum(slope * direction) == pytest.approx((above - below) / 2e-5, rel=0.01)

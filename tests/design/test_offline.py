@@ -3,13 +3,15 @@ import json
 import numpy as np
 import pytest
 from scipy import signal
+from support.grids import case
 from support.probed import DELAY_S, edited, probed
 
+from hil.control import probe
 from hil.design.offline import design_from_recording
 from hil.errors import InputError, Refusal
-from hil.plant import Frequency, Pmus
+from hil.plant import Emulator, Frequency, Pmus, Settings
 from hil.recordings import Recording, write_recording
-from hil.studies.probing import true_modes
+from hil.studies.probing import probing_test, true_modes
 
 
 @pytest.mark.parametrize(
@@ -36,7 +38,8 @@ def test_a_delay_that_the_recording_lacks_is_designed_for():
 
 
 def test_a_probe_that_stops_at_1_6_hz_will_do(monkeypatch):
-    monkeypatch.setattr("hil.control.probe.BAND_HZ", (0.1, 1.6))
+    monkeypatch.setattr(probe, "BAND_HZ", (0.1, 1.6))
+    monkeypatch.setattr(probe, "_lines", probe._lines.__wrapped__)  # or its cache would answer
     plant, recording = probed.__wrapped__("ieee68", 600, pmus=Pmus(kind="rotor"))
     assert true_modes(plant, design_from_recording(recording), DELAY_S).least_damping >= 0.1
 
@@ -82,6 +85,12 @@ def test_a_test_whose_converters_were_offline_is_refused(name):
         design_from_recording(probed(name, online=False)[1])
 
 
+def test_a_probe_that_was_too_weak_is_not_blamed_on_the_converters():
+    plant = Emulator(case("kundur"), Settings(pmus=Pmus(rate=30)), 1)
+    with pytest.raises(Refusal, match="the probe was too weak"):
+        design_from_recording(probing_test(plant, 120, rms_pu=0.0005))
+
+
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
@@ -103,6 +112,12 @@ def test_a_recording_that_lacks_something_is_refused_by_name(edit, cause):
 def test_an_option_in_the_wrong_unit_is_bad_input(option):
     with pytest.raises(InputError, match="is not"):
         design_from_recording(probed()[1], **option)
+
+
+@pytest.mark.parametrize("band_hz", [(1.0, 0.5), (0.0, 1.0), (0.1, 60), (0.5,), (0.1, np.nan)])
+def test_a_band_that_is_none_is_bad_input(band_hz):
+    with pytest.raises(InputError, match="a band is two rising frequencies"):
+        design_from_recording(probed()[1], band_hz=band_hz)
 
 
 def test_the_command_prints_and_saves_the_law(hil, tmp_path):

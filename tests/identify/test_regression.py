@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from scipy import signal
 
-from hil.identify.model import Model, Reduction, Spectrum, lyapunov
-from hil.identify.regression import moments, regress
+from hil.identify.model import Reduction
+from hil.identify.regression import Lags, moments, regress
 
 OWN = np.array([[1.6, 0.1, -0.9, 0.0], [0.0, 1.2, 0.1, -0.7]])
 DRIVEN = np.array([[0.0, 0.5], [0.2, -0.3]])
@@ -20,19 +19,23 @@ def simulated(count, seed, gain=(0.0, 0.0)):
     return y, u
 
 
-def fitted(y, u):
-    return regress(moments(y, u, 2, 2), 0.1, 2, 2)
+def fitted(y, u, lags=2):
+    return regress(moments(y, u, Lags(lags, lags)), 0.1)
 
 
-def test_the_fit_is_ordinary_least_squares_over_the_unbroken_rows():
+def test_with_few_lags_the_fit_is_least_squares_over_the_unbroken_rows():
     y, u = simulated(800, seed=0)
     y[300:310] = np.nan
     rows = np.hstack([y[2:], y[1:-1], y[:-2], u[1:-1], u[:-2], np.ones((798, 1))])
     rows = rows[np.isfinite(rows).all(axis=1)]
     expected = np.linalg.lstsq(rows[:, 2:], rows[:, :2])[0].T[:, :-1]
     fit = fitted(y, u)
-    assert fit.count == len(rows)
-    np.testing.assert_allclose(fit.coefficients, expected, atol=1e-4)
+    sums = fit.moments
+    assert sums.count == len(rows)
+    unshrunk = np.linalg.solve(sums.sums[sums.past, sums.past], sums.sums[sums.past, sums.now])
+    np.testing.assert_allclose(unshrunk.T, expected, atol=1e-4)
+    errors = np.sqrt(np.outer(np.diag(fit.noise), np.diag(fit.spread)))
+    assert (np.abs(fit.coefficients - expected) < 0.3 * errors).all()
 
 
 def test_feedback_does_not_bias_it():
@@ -40,52 +43,28 @@ def test_feedback_does_not_bias_it():
     np.testing.assert_allclose(fit.coefficients, np.hstack([OWN, DRIVEN]), atol=0.015)
 
 
-def test_its_drawn_errors_are_as_large_as_its_real_ones():
+def test_its_stated_errors_are_as_large_as_its_real_ones():
     fits = [fitted(*simulated(400, seed)) for seed in range(150)]
-    random = np.random.default_rng(0)
     real = np.std([fit.coefficients for fit in fits], axis=0)
-    drawn = np.std([fit.draw_error(random) for fit in fits * 4], axis=0)
-    np.testing.assert_allclose(drawn, real, rtol=0.25)
+    stated = np.mean([np.outer(np.diag(fit.noise), np.diag(fit.spread)) for fit in fits], axis=0)
+    np.testing.assert_allclose(np.sqrt(stated), real, rtol=0.25)
 
 
-def test_too_few_samples_are_refused():
-    with pytest.raises(ValueError, match="cannot fit"):
-        fitted(*simulated(9, seed=0))
-
-
-def response(model, frequency_hz):
-    turn = np.exp(2j * np.pi * frequency_hz * model.step_s)
-    return model.c @ np.linalg.solve(turn * np.eye(len(model.a)) - model.a, model.b)
+def test_lags_that_the_data_do_not_need_are_shrunk_away():
+    fit = fitted(*simulated(600, seed=3), lags=20)
+    sums = fit.moments
+    unshrunk = np.linalg.solve(sums.sums[sums.past, sums.past], sums.sums[sums.past, sums.now]).T
+    needless = slice(4, 40)
+    assert np.std(fit.coefficients[:, needless]) < 0.3 * np.std(unshrunk[:, needless])
+    np.testing.assert_allclose(fit.coefficients[:, :4], OWN, atol=0.1)
 
 
 def test_the_reduced_model_answers_as_the_fit_does():
-    y, u = simulated(5000, seed=2)
-    fit = regress(moments(y, u, 8, 8), 0.1, 8, 8)
-    model = Reduction(fit).model
+    fit, line_hz = fitted(*simulated(5000, seed=2), lags=8), np.array([0.9])
+    model = Reduction(fit).model()
     assert len(model.a) <= 6
-    np.testing.assert_allclose(response(model, 0.9), fit.response(np.array([0.9]))[0], rtol=0.05)
-
-
-def resonance(frequency_hz=0.6, damping_ratio=0.05):
-    rate = 2 * np.pi * frequency_hz
-    a = np.array([[0, 1], [-(rate**2), -2 * damping_ratio * rate]])
-    a, b, c, *_ = signal.cont2discrete((a, np.array([[0], [1.0]]), np.eye(1, 2), 0), 0.1)
-    return Model(0.1, a, b, c, b, np.zeros((1, 1)))
-
-
-def test_a_spectrum_gives_continuous_frequency_and_damping():
-    assert Spectrum.of(resonance()).least_damping == pytest.approx(0.05)
-
-
-@pytest.mark.parametrize("delay_s", [-0.04, 0.04, 0.1])
-def test_a_delayed_model_lags_by_that_time(delay_s):
-    ratio = response(resonance().delayed(delay_s), 0.6) / response(resonance(), 0.6)
-    assert ratio.item() == pytest.approx(np.exp(-2j * np.pi * 0.6 * delay_s), abs=0.02)
-
-
-def test_the_lyapunov_sum_solves_its_equation():
-    model = resonance()
-    (variance,) = lyapunov(model.a, model.b @ model.b.T)
     np.testing.assert_allclose(
-        model.a @ variance @ model.a.T + model.b @ model.b.T, variance, atol=1e-9
+        np.linalg.cholesky(fit.noise) @ model.responses(line_hz)[0],
+        np.linalg.solve(*fit.polynomials(np.exp(2j * np.pi * line_hz * fit.step_s))),
+        rtol=0.05,
     )

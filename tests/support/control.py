@@ -52,8 +52,12 @@ def without(sample, sites, quality=Quality.MISSING):
     return sample._replace(angle_rad=angle_rad, frequency_hz=frequency_hz, quality=qualities)
 
 
+def powers(commands):
+    return np.array([command.power_pu for command in commands])
+
+
 class _Idle(Schedule):
-    """It has the `reserves` that it is given, and only notes what it is told."""
+    """It has the `reserves` that it is given, and drops its law when told to."""
 
     rides_through = True
 
@@ -68,13 +72,17 @@ class _Idle(Schedule):
         return [Event(time_s, "change", change)]
 
     def step_down(self, harm, time_s):
+        self.adopt(None)
+        self.urgent = True
         return [Event(time_s, "gains", f"stepped down: {harm}")]
 
     def go_on_without(self, parts, time_s):
         self.adopt(None)
+        self.urgent = True
         return [Event(time_s, "change", f"going on although {parts}")]
 
     def tick(self, time_s, commanding, in_force):
+        self.urgent &= not in_force
         return []
 
     def job(self, number, time_s, history):

@@ -1,0 +1,88 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.probed import KUNDUR, designed, probed, record_from
+
+from hil.design import claims
+from hil.design.second_opinion import objection_in_force, objection_to_model
+from hil.identify.mode import Mode
+
+ALL = np.ones(4, bool)
+
+
+def mode(frequency_hz, damping, half=0.01):
+    return Mode(frequency_hz, damping, (damping - half, damping + half), {})
+
+
+@pytest.mark.parametrize(
+    ("damping", "verdict", "words"),
+    [
+        (0.115, "met", "not yet confirmed"),
+        (0.105, "uncertain", "is uncertain"),
+        (0.095, "uncertain", "is uncertain"),
+        (0.07, "short", "is short of the target"),
+        (0.03, "out of reach", "is out of the converters' reach"),
+    ],
+)
+def test_each_mode_gets_its_verdict_and_only_met_can_be_confirmed(damping, verdict, words):
+    claim = claims.claim_on([mode(0.6, damping), mode(1.2, 0.2)], KUNDUR, [mode(0.61, 0.02)])
+    assert [each.verdict for each in claim.modes] == [verdict, "met"]
+    assert not claim.meets_target
+    assert words in claims.shortfall(claim)
+    assert claims.confirmed(claim, None).meets_target == (verdict == "met")
+
+
+def test_nothing_is_out_of_reach_until_the_best_gain_has_been_sought():
+    assert claims.claim_on([mode(0.6, 0.02)], KUNDUR).modes[0].verdict == "short"
+
+
+def test_an_objection_withholds_the_claim_and_is_given_as_the_reason():
+    claim = claims.confirmed(claims.claim_on([mode(0.6, 0.2)], KUNDUR), "the meter disagrees")
+    assert not claim.meets_target
+    assert claims.shortfall(claim) == "the meter disagrees"
+
+
+@pytest.mark.parametrize(("weak_hz", "met"), [(1.3, True), (1.005, False), (0.9, False)])
+def test_the_claim_covers_the_band_and_what_may_lie_just_inside_it(weak_hz, met):
+    goal = replace(KUNDUR, band_hz=(0.1, 1.0))
+    claim = claims.confirmed(claims.claim_on([mode(0.6, 0.15), mode(weak_hz, 0.03)], goal), None)
+    assert claim.meets_target == met
+    assert claim.least_damping == (0.15 if met else 0.03)
+    assert claims.UNSEEN in claim.remarks
+
+
+def test_a_band_in_which_no_mode_shows_is_not_claimed():
+    claim = claims.claim_on([mode(1.3, 0.2)], replace(KUNDUR, band_hz=(0.1, 1.0)))
+    assert not claims.confirmed(claim, None).meets_target
+    assert claim.least_damping is None
+
+
+def test_a_vague_mode_lowers_the_damping_that_is_claimed():
+    claim = claims.claim_on([mode(0.6, 0.12), mode(1.2, 0.15, half=0.1)], KUNDUR)
+    assert claim.least_damping == pytest.approx(0.07)
+    assert claim.interval == pytest.approx((0.05, 0.13))
+
+
+@pytest.fixture(scope="module")
+def record():
+    return record_from(probed()[1])
+
+
+def test_the_second_opinion_objects_to_a_weak_mode_of_the_band_and_to_no_other(record):
+    assert "reads the 0.6" in objection_in_force(record, KUNDUR, ALL)
+    assert objection_in_force(record, replace(KUNDUR, target_damping=0.01), ALL) is None
+    assert objection_in_force(record, replace(KUNDUR, band_hz=(1.5, 2.5)), ALL) is None
+
+
+def test_the_second_opinion_objects_to_a_model_that_lacks_or_flatters_a_weak_mode(record):
+    known = designed()[0].open_modes
+    others = [each for each in known if abs(each.frequency_hz - 0.63) > 0.1]
+    assert objection_to_model(record, KUNDUR, ALL, known) is None
+    for wrong in (others, [*others, mode(0.63, 0.15)]):
+        assert "the model does not hold" in objection_to_model(record, KUNDUR, ALL, wrong)
+
+
+def test_too_little_data_confirms_nothing(record):
+    assert "too little data" in objection_in_force(record.last(3), KUNDUR, ALL)
+    assert "too little data" in objection_to_model(record.last(3), KUNDUR, ALL, [])

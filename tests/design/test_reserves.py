@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from support.probed import KUNDUR, designed, true_modes
+
+from hil.design.law import Gains
+from hil.design.reserves import Lost, likely_losses, reserve
+
+SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
+
+
+def reserve_for(lost, search=True, factor=1.0):
+    designer, found = designed()
+    gain = factor * found.gains.matrix(reactive=False)
+    return reserve(designer, gain, designer.cost(gain), lost, search)
+
+
+def test_every_single_loss_is_prepared_for_ahead_of_any_pair():
+    assert likely_losses(KUNDUR)[:6] == SINGLE
+    assert {(*lost.sites, *lost.converters) for lost in SINGLE} == {
+        (name,) for name in (*KUNDUR.sites, *KUNDUR.converters)
+    }
+
+
+@pytest.mark.parametrize("lost", SINGLE, ids=lambda lost: (*lost.sites, *lost.converters)[0])
+def test_a_reserve_does_without_its_part_and_damps_the_true_grid_as_it_says(lost):
+    found = reserve_for(lost)
+    assert lost.that_matter(found.gains, KUNDUR) == Lost()
+    # Else the lost site would still act, through the mean of all.
+    assert found.gains.angle.sum(axis=1) == pytest.approx(0, abs=1e-9)
+    assert found.gains.speed.sum(axis=1) == pytest.approx(0, abs=1e-9)
+    true = true_modes(found.gains)
+    assert true.stable
+    assert true.least_damping >= (0.07 if lost.sites else 0.055)
+    assert found.least_damping <= true.least_damping + 0.03
+
+
+@pytest.mark.parametrize("lost", [Lost(KUNDUR.sites[:3]), Lost((), KUNDUR.converters)])
+def test_there_is_no_reserve_with_one_site_or_no_converter(lost):
+    assert reserve_for(lost) is None
+
+
+def test_a_harmful_law_yields_no_reserve():
+    assert reserve_for(Lost(("G1",)), search=False, factor=-1) is None
+
+
+def test_only_the_parts_that_a_law_uses_matter():
+    gains = Gains.from_matrix(np.array([[1.0, 0, 0, -1, 0, 0, 0, 0], [0] * 8]), 2)
+    everything = Lost(KUNDUR.sites, KUNDUR.converters)
+    assert everything.that_matter(gains, KUNDUR) == Lost(("G1", "G4"), ("VSC7",))
