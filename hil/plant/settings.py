@@ -144,6 +144,10 @@ class Pmus(Table):
     phasor_lag_s: float = Field(default=0.02, ge=0.002)
     frequency_lag_s: float = Field(default=0.03, ge=0.002)
 
+    def __hash__(self) -> int:
+        """Without `buses`, which has none."""
+        return hash((self.kind, self.machines, self.rate, self.noise))
+
     @property
     def deviations(self) -> list[float]:
         """The noise on each field of a `Measurement`."""
