@@ -55,7 +55,9 @@ class Synthesis:
         differences = linalg.null_space(np.ones((1, sites.sum()))).T @ np.eye(len(sites))[sites]
         rows = np.kron(np.eye(2), differences)
         # The factor is triangular, so the first half of these rows still takes speeds alone.
-        rows = np.linalg.solve(np.linalg.cholesky(rows @ self.metric @ rows.T), rows)
+        rows = linalg.solve_triangular(
+            np.linalg.cholesky(rows @ self.metric @ rows.T), rows, lower=True
+        )
         axes = (_UNIT * self.ratings * channels)[:, None, None] * rows
         axes[len(self.goal.converters) if self.goal.use_angles else 0 :, len(differences) :] = 0
         return axes
