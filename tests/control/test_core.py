@@ -125,7 +125,7 @@ def test_a_law_that_feeds_a_swing_is_stepped_down_at_once_and_without_a_trip(des
 
 def test_a_law_that_holds_back_a_growing_grid_stays_in(desk):
     desk.run(20)
-    commands = swell(desk, 0.22, -0.08)
+    commands = swell(desk, 0.22, -0.08, 22)
     assert desk.said("the law holds it back, and stays in")
     assert not desk.said("stepped down")
     assert all(command.level == 1 for command in commands)

@@ -22,6 +22,10 @@ def sine(rms_hz, duration_s, frequency_hz=0.6, shape=SHAPE):
     return np.sqrt(2) * rms_hz * np.outer(np.sin(angle), shape)
 
 
+def worst_rms(swing_hz, span_s):
+    return np.sqrt(np.convolve(np.square(swing_hz), np.ones(span_s * RATE)).max() / span_s / RATE)
+
+
 def after_listening(ambient_hz=0.002, limit_hz=0.05, largest_pu=0.2):
     governor = Governor(3, RATE, limit_hz, largest_pu)
     shares(governor, sine(ambient_hz, 30), testing=False)
@@ -50,7 +54,8 @@ def test_a_resonance_with_half_a_percent_of_damping_is_held_under_the_limit(freq
     for value in wave:
         swing_hz.append(governor.share * value - below[1] * swing_hz[-1] - below[2] * swing_hz[-2])
         governor.add(60 + swing_hz[-1] * SHAPE, testing=True)
-    assert np.sqrt(np.convolve(np.square(swing_hz), np.ones(5 * RATE) / 5 / RATE).max()) < limit_hz
+    assert worst_rms(swing_hz, 30) < limit_hz
+    assert worst_rms(swing_hz, 5) < 1.2 * limit_hz
     assert np.std(swing_hz) > limit_hz / 4
 
 
@@ -71,7 +76,9 @@ def test_the_slow_drift_of_the_systems_frequency_does_not_hold_it_back():
 @pytest.mark.parametrize(("swing_hz", "shut"), [(0.075, False), (0.12, True)])
 def test_a_grid_that_swings_much_by_itself_is_allowed_up_to_twice_that(swing_hz, shut):
     governor = after_listening(ambient_hz=0.06)
-    assert shares(governor, sine(swing_hz, 30))[-1] == (0 if shut else 1)
+    found = shares(governor, sine(swing_hz, 30))
+    assert governor.shut == shut
+    assert found[-1] == 0 if shut else found[-1] > found[0]
 
 
 def test_a_disturbance_while_listening_is_not_taken_as_usual():

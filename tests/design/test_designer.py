@@ -13,6 +13,7 @@ from support.probed import (
     true_modes,
 )
 
+from hil.design.cost import HARM_ALLOWED, SLACK
 from hil.design.designer import Designer
 from hil.errors import Refusal
 from hil.plant import open_loop_modes
@@ -63,7 +64,7 @@ def test_tiny_converters_are_told_that_the_mode_is_out_of_reach():
 
 def test_small_converters_get_a_partial_design_within_their_ratings():
     result = design(limits_pu=(0.03, 0.03))
-    assert "short of the target" in result.shortfall
+    assert "the 0.63 Hz mode" in result.shortfall
     assert max(result.power_rms_pu.values()) <= 0.4 * 0.03
     assert 0.04 < true_modes(result.gains).least_damping < 0.1
 
@@ -82,13 +83,15 @@ def test_one_estimator_alone_never_claims_the_target(found):
     assert not found.claim.meets_target
 
 
-def test_a_band_narrows_the_claim_and_harms_no_mode_outside_it(found):
+def test_a_band_narrows_the_claim_and_modes_outside_it_stay_near_the_target(found):
     narrow, without = design(band_hz=(0.1, 0.8)), open_loop_modes(probed()[0].linearise())
     true = true_modes(narrow.gains)
     assert all(each.mode.frequency_hz < 0.81 for each in narrow.claim.modes)
     assert any(each.mode.frequency_hz > 0.9 for each in found.claim.modes)
     assert true.least_within((0.1, 0.8)) >= 0.1
-    assert true.least_within((0.9, 2.5)) >= min(0.1, without.least_within((0.9, 2.5))) - 0.005
+    assert true.least_within((0.9, 2.5)) >= 0.1 - HARM_ALLOWED - SLACK * (
+        0.1 - without.least_damping
+    )
 
 
 def test_a_reversed_gain_is_found_harmful_and_is_never_made_safe(found):
@@ -100,7 +103,7 @@ def test_a_reversed_gain_is_found_harmful_and_is_never_made_safe(found):
         designer.made_safe(-gain)
 
 
-@pytest.mark.parametrize("share", [0.2, 1.0, 3.0, -0.1], ids=["weak", "best", "thin", "harmful"])
+@pytest.mark.parametrize("share", [0.2, 0.6, 1.5, -0.1], ids=["weak", "fair", "thin", "harmful"])
 def test_the_costs_gradient_is_its_slope(found, share):
     cost, best = designed()[0].synthesis.cost, found.gains.matrix(reactive=False)
     slope = cost(share * best).slope

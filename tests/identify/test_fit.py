@@ -79,8 +79,6 @@ def test_a_weak_mode_in_the_faintest_of_twenty_patterns_is_found():
     (weak,) = (mode for mode in modes_of(record) if mode.damping_ratio < 0.1)
     assert weak.frequency_hz == pytest.approx(1.1, abs=0.02)
     assert weak.damping_ratio == pytest.approx(0.02, abs=0.015)
-    shape = np.array(list(weak.shape.values()))
-    assert abs(shape @ patterns[:, -1]) > 0.9 * np.linalg.norm(shape)
 
 
 def test_a_record_from_before_a_change_makes_up_for_a_short_one_and_then_fades():

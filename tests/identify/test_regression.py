@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from hil.identify.model import Reduction
 from hil.identify.regression import Lags, moments, regress
