@@ -17,9 +17,9 @@ from hil.arrays import Floats
 FIRST_PU = 0.01
 DOUBLING_S = 2.5
 OVER_AMBIENT = 2.0
-AIMED_USE = 0.25
+AIMED_USE = 0.2
 """A weak mode's swing comes and goes, so the mean must lie well under the limit."""
-SHUT_USE, OPEN_USE = 0.65, 0.45
+SHUT_USE, OPEN_USE = 0.55, 0.4
 SHUT_S, OPEN_S = 0.5, 2.0
 
 _BLOCK_S = 0.25

@@ -20,7 +20,7 @@ from hil.identify.record import Record
 LEAST_TRIED_S = 50.0
 """A law must have acted this long before the target is claimed under it."""
 BETTER = 0.15
-"""A new law must save this share of the cost, or else what is worthwhile."""
+"""A new law must save this share of the cost, or early in a test what is worthwhile."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,8 @@ class Review(Job):
     redesign: bool = True
     enough: bool = True
     """Gains that meet the target are kept, though better ones could be had."""
+    late: bool = False
+    """The test has lasted so long that a small saving is not worth another law."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -98,7 +100,8 @@ class Review(Job):
             old, new = (
                 designer.cost(g) for g in (gain, found.gains.matrix(designer.goal.use_reactive))
             )
-            if finding.verdict == "harmful" or old - new > min(WORTHWHILE, BETTER * old):
+            least = BETTER * old if self.late else min(WORTHWHILE, BETTER * old)
+            if finding.verdict == "harmful" or old - new > least:
                 return replace(finding, design=found)
             return finding
         except Refusal as refusal:

@@ -18,8 +18,10 @@ from hil.identify.mode import BAND_HZ, Mode
 LISTED_DAMPING = 0.25
 CHANCE_FACTOR = 1.2
 ORDER_FACTOR = 0.7
-OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.08
+OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.06
 LEAST_ERROR = 0.001
+ONE_SIDED = 1.645 / 2
+"""Of an interval's lower half, for 95 % confidence that the damping is no less."""
 MOST_OVER_LOW = 0.02
 """The damping that is claimed is at most this far above the lower end of its interval."""
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
@@ -43,6 +45,8 @@ def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]
     order = (others.damping_ratio[twins] - damping) ** 2
     own = (OWN_SHARE**2 + (OWN_SHARE_PER_HZ * spectrum.frequency_hz[chosen]) ** 2) * damping**2
     halves = 2 * np.sqrt(CHANCE_FACTOR**2 * chance + ORDER_FACTOR**2 * order + own + LEAST_ERROR**2)
+    # A pole that reads as well damped hides no sharp peak, however loosely it is placed.
+    halves = np.minimum(halves, np.maximum(0.1, damping / 2))
     shapes = loop.to_angles @ motion.outputs[:, chosen]
     shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]
     return [
@@ -112,7 +116,7 @@ def described(mode: Mode) -> str:
 def _verdict(mode: Mode, target: float, without: list[Mode] | None) -> Verdict:
     """Out of reach is a mode that the best gain takes less than a third of the way."""
     low, high = mode.damping_interval
-    if low >= target:
+    if mode.damping_ratio - ONE_SIDED * (mode.damping_ratio - low) >= target:
         return "met"
     if high >= target:
         return "uncertain"

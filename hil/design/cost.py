@@ -1,4 +1,4 @@
-"""What a gain costs, and the slope of that cost. The unit is Σ (rms power / rating)².
+"""What a gain costs, and the slope of that cost. Effort is Σ (rms power / rating)².
 
     cost = effort + what the modes still lack + harm to any mode + thin margins
 
@@ -19,8 +19,8 @@ from hil.design.motion import Doubt, Motion, Slope
 from hil.design.outcome import Goal
 from hil.identify.mode import BAND_HZ
 
-WORTH = 2.0
-"""Of damping at a third of the target: a point there is worth an effort of 0.02."""
+WORTH, EFFORT_PRICE = 2.0, 0.4
+"""Of damping at a third of the target, and of effort: a point there is worth an effort of 0.05."""
 FALLS_OVER = 0.8
 """The worth falls e-fold over this share of the target."""
 OTHERS = 0.3
@@ -42,7 +42,7 @@ LARGE_ERROR = 0.05
 _SMOOTH = 0.001
 
 HARM_ALLOWED = 0.003
-SLACK = 0.15
+SLACK = 0.1
 """A mode may also lose this share of what it has over the weakest slower one."""
 HARM_WEIGHT = 0.02
 """For using the allowance twice over."""
@@ -115,8 +115,8 @@ class Cost:
     def _effort(self, motion: Motion, slope: Slope) -> float:
         used = self._prices * motion.power
         over = np.maximum(used - (0.8 * AMBIENT_SHARE) ** 2, 0)
-        motion.add_power_slope(self._prices * (1 + 2 * _OVERSPENT_WEIGHT * over), slope)
-        return float(used.sum() + _OVERSPENT_WEIGHT * over @ over)
+        motion.add_power_slope(self._prices * (EFFORT_PRICE + 2 * _OVERSPENT_WEIGHT * over), slope)
+        return float(EFFORT_PRICE * used.sum() + _OVERSPENT_WEIGHT * over @ over)
 
     def _modes(self, motion: Motion, slope: Slope) -> Price:
         spectrum = motion.spectrum

@@ -44,7 +44,10 @@ class Motion:
         """That of Σ price · power."""
         priced, speeds = prices[:, None] * self.commands, np.hsplit(self.gain, 2)[0]
         value = self.commands.conj().T @ priced * self._kernel.conj()
-        slope.mixing += 2 * (self._covariance * self._fading.conj() @ value).T
+        mixing = 2 * (self._covariance * self._fading.conj() @ value).T
+        held = np.flatnonzero(self._fading != self.spectrum.multipliers)
+        mixing[held, held] = 0
+        slope.mixing += mixing
         slope.shaking += 2 * value.T @ self.shaken.conj()
         slope.commanding += 2 * (priced @ self._covariance).conj()
         slope.direct += 2 * prices[:, None] * (self.gain @ self._hiss @ self._hiss.T)
