@@ -55,6 +55,11 @@ def _replay_lines(run: "Run", result: "Replay") -> Iterator[str]:
 
     if result.exact:
         yield f"{result.exact} commands are the same as in the run."
+    if run.by_release_1 and not result.unchecked:
+        yield (
+            f"{result.partial} commands follow from the recorded frames and gains. Release 1 made "
+            "this run, so its decisions are taken from the journal and not made again."
+        )
     if result.unchecked:
         yield (
             "Part of the run is missing: it was rotated away, or could not be written. After such "

@@ -1,5 +1,6 @@
 """Reads a journal without changing it, also while a run writes to it."""
 
+import json
 import sqlite3
 import struct
 import zlib
@@ -72,6 +73,7 @@ class JournalReader:
         )
         with self.decoding():
             heading += codec.from_json(Setup, setup), codec.from_json(Verified | None, offered)
+            heading.append("base_mva" not in json.loads(setup))
         return Run(self, *heading)
 
     def verified(self) -> Verified | None:
@@ -114,6 +116,8 @@ class Run:
     """The PMUs' time at the first sample. None if none came."""
     setup: Setup
     offered: Verified | None
+    by_release_1: bool
+    """Its settings lack what later ones have, whatever version it names."""
 
     @property
     def base_mva(self) -> float:

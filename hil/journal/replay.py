@@ -6,6 +6,7 @@ path's findings are among them, so nothing is identified or designed again.
 After a gap, left by rotation or a full disk, the supervisor's state is unknown. What can still be
 checked is the way from frames to power. A new loop decodes and filters the frames, and once its
 filter has forgotten the gap, the recorded gains, level and probe must give the recorded power.
+A run of release 1, whose controller decided otherwise, is checked in that way from its start.
 """
 
 from collections import deque
@@ -44,7 +45,7 @@ class Replay:
     exact: int = 0
     """Given again by the whole controller."""
     partial: int = 0
-    """After a gap: signals and power given again, with the recorded gains, level and probe."""
+    """After a gap or of release 1: given again, with the recorded gains, level and probe."""
     unchecked: int = 0
     """After a gap, while the filter warmed up."""
     difference: Difference | None = None
@@ -53,7 +54,7 @@ class Replay:
 def replay(run: Run, progress: Progress | None = None) -> Replay:
     rig = parse_rig(run.rig_text, run.rig_name)
     result, next_take = Replay(), 0
-    player: _Exact | _Partial = _Exact(rig, run)
+    player = _Partial(rig, run, 0) if run.by_release_1 else _Exact(rig, run)
     for stretch in run.stretches(progress):
         if stretch.take != next_take:
             player = _Partial(rig, run, stretch.take)
@@ -106,7 +107,7 @@ class _Partial:
         self._configurations = {entry.subject: bytes.fromhex(entry.value) for entry in earlier}
         self._installed = deque(run.records("installed"))
         self._gains = GainKeeper(setup)
-        self._cold_frames = round(WARM_UP_S * setup.frames_per_s)
+        self._cold_frames = round(WARM_UP_S * setup.frames_per_s) if first_take else 0
         self._power_pu = np.zeros((2, len(setup.converters)))
         self._limits_pu = np.array([each.limit_pu for each in setup.converters])
         self._strides_pu = setup.step_s * np.array([c.rate_limit_pu_s for c in setup.converters])
@@ -123,7 +124,7 @@ class _Partial:
         for row, known in zip(replayed, recorded, strict=False):
             for name in ("time_s", "live", "level", "probe_pu", "reactive_probe_pu"):
                 row[name] = known[name]
-            row["power_pu"], row["reactive_pu"] = self._law(row)
+            row["power_pu"], row["reactive_pu"] = self._law(row, known)
         same, result.difference = _compare(recorded, replayed, self._loop)
         result.partial += same
 
@@ -136,7 +137,7 @@ class _Partial:
                 commands += [(take, c) for c in self._loop.take(news) if type(c) is Command]
         return codec.as_rows(commands, stretch.commands.dtype)
 
-    def _law(self, row: np.void) -> Floats:
+    def _law(self, row: np.void, known: np.void) -> Floats:
         """[p, q] = limited(level · K · signals + probe), with the gains installed by then."""
         while self._installed and self._installed[0].take < row["take"]:
             self._gains.pending = self._installed.popleft().value
@@ -144,6 +145,9 @@ class _Partial:
         feedback = self._gains.matrix(row["time_s"]) @ np.append(row["speeds"], row["angles"])
         wanted = np.array([row["probe_pu"], row["reactive_probe_pu"]])
         wanted.ravel()[: len(feedback)] += row["level"] * feedback
+        # A lost converter is sent nothing beside its law, and its power is run down to zero.
+        run_down = self._power_pu - self._power_pu.clip(-self._strides_pu, self._strides_pu)
+        wanted[:, (known["probe_pu"] == 0) & (known["power_pu"] == run_down[0])] = 0
         limited = wanted.clip(-self._limits_pu, self._limits_pu)
         self._power_pu += (limited - self._power_pu).clip(-self._strides_pu, self._strides_pu)
         return self._power_pu

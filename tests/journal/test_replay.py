@@ -88,3 +88,17 @@ def test_is_exact_up_to_a_gap_and_partial_after_it(tmp_path):
     result = replayed(path)
     assert result.difference is None
     assert 300 < result.exact < 600 < result.partial
+
+
+@pytest.mark.slow
+def test_after_a_gap_a_reserve_law_for_a_lost_converter_is_followed(tmp_path):
+    def drive(run):
+        run.run_until_settled(900)
+        run.run(20)
+        run.fleet.links["VSC7"].cut(0)
+        run.run(5)
+        assert run.controller.status().reserve_for
+
+    path = record(tmp_path / "j", drive).path
+    sql(path, "DELETE FROM blocks WHERE 600 BETWEEN take AND take + takes - 1")
+    assert replayed(path).difference is None
