@@ -10,7 +10,7 @@ when it is clear that none will, or when its time is up.
 from dataclasses import replace
 from math import inf
 
-from hil.control.campaign import FIRST_REVIEW_S, REST_S, ROUNDS, Campaign
+from hil.control.campaign import FIRST_REVIEW_S, REST_S, ROUNDS, SPACING, Campaign
 from hil.control.history import History
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Event, Finding, Verified
@@ -159,6 +159,7 @@ class Adaptation(Schedule):
             tried_s=min(self._in_force_s, time_s - self._since_s),
             redesign=not test.ends and (test.probed_s > 0 or test.quick),
             enough=test.elapsed_s >= REFINED_S or test.ends,
+            late=test.elapsed_s >= SURE_S and self.design is not None,
             offered=self._offered.design.gains if self._offered else None,
         )
 
@@ -259,11 +260,7 @@ class Adaptation(Schedule):
             events.append(Event(time_s, "verify", f"rolled back to no gains: {measured}"))
         elif finding.verdict == "holds":
             return self._conclude(review, finding, f"verified: {measured}", time_s)
-        elif (
-            self.design
-            and finding.claim
-            and (last or (test.elapsed_s >= SURE_S and _is_short(self.claim)))
-        ):
+        elif self.design and finding.claim and (last or _is_clear(test, self.claim)):
             why = claims.shortfall(self.claim)
             return self._conclude(review, finding, f"the best gains found are kept: {why}", time_s)
         if finding.refusal and not (test.quick and test.elapsed_s < FIRST_REVIEW_S):
@@ -334,8 +331,10 @@ class Adaptation(Schedule):
         self._meter_at_s = time_s + METER_EVERY_S
 
 
-def _is_short(claim: Claim) -> bool:
-    return any(each.verdict in ("short", "out of reach") for each in claim.modes)
+def _is_clear(test: Campaign, claim: Claim) -> bool:
+    """Whether a test that finds no better gains may end without the target."""
+    short = any(each.verdict in ("short", "out of reach") for each in claim.modes)
+    return test.elapsed_s >= (SURE_S if short else SPACING * SURE_S)
 
 
 def _least(claim: Claim) -> str:

@@ -22,6 +22,8 @@ OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.06
 LEAST_ERROR = 0.001
 ONE_SIDED = 1.645 / 2
 """Of an interval's lower half, for 95 % confidence that the damping is no less."""
+MOST_VOUCHED = 0.15
+"""A mode with more damping may not show at all, so no more is vouched for as the least."""
 MOST_OVER_LOW = 0.02
 """The damping that is claimed is at most this far above the lower end of its interval."""
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
@@ -77,9 +79,10 @@ def claim_on(modes: list[Mode], goal: Goal, without: list[Mode] | None = None) -
     if not inside:
         return Claim(remarks=["no mode of the band shows"])
     lows, highs = zip(*(mode.damping_interval for mode in inside), strict=True)
-    least = min(*(mode.damping_ratio for mode in inside), min(lows) + MOST_OVER_LOW)
+    low = min(*lows, max(MOST_VOUCHED, goal.target_damping))
+    least = min(*(mode.damping_ratio for mode in inside), low + MOST_OVER_LOW)
     judged = [JudgedMode(mode, _verdict(mode, goal.target_damping, without)) for mode in inside]
-    return Claim(False, least, (min(lows), min(highs)), judged, [UNSEEN])
+    return Claim(False, least, (low, min(highs)), judged, [UNSEEN])
 
 
 def all_met(claim: Claim) -> bool:
