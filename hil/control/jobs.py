@@ -18,7 +18,9 @@ from hil.identify.fit import Fit
 from hil.identify.record import Record
 
 LEAST_TRIED_S = 50.0
-"""A law must have acted this long before the target is claimed under it."""
+NARROW, NARROW_TRIED_S = 0.04, 120.0
+"""A law must have acted this long before the target is claimed under it, and longer if it is met
+only narrowly: a model flatters the law that was fitted to it."""
 BETTER = 0.15
 """A new law must save this share of the cost, or early in a test what is worthwhile."""
 
@@ -114,7 +116,7 @@ class Review(Job):
         if harm:
             claim = replace(claim, remarks=[f"the law in force {harm}", *claim.remarks])
         elif claims.all_met(claim):
-            claim = claims.confirmed(claim, self._objection(designer))
+            claim = claims.confirmed(claim, self._objection(designer, claim))
         return Finding(
             self.number,
             modes=modes,
@@ -125,8 +127,10 @@ class Review(Job):
             provisional=_leans_on_earlier(designer),
         )
 
-    def _objection(self, designer: Designer) -> str | None:
-        if self.tried_s < LEAST_TRIED_S or _leans_on_earlier(designer):
+    def _objection(self, designer: Designer, claim: Claim) -> str | None:
+        spare = min(m.mode.damping_interval[0] for m in claim.modes) - designer.goal.target_damping
+        needed_s = NARROW_TRIED_S if spare < NARROW and not self.gains.is_zero else LEAST_TRIED_S
+        if self.tried_s < needed_s or _leans_on_earlier(designer):
             return "the law has not yet acted for long enough to be confirmed"
         record = self.evidence.record.last(self.tried_s)
         return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)

@@ -20,8 +20,6 @@ CHANCE_FACTOR = 1.2
 ORDER_FACTOR = 0.7
 OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.06
 LEAST_ERROR = 0.001
-ONE_SIDED = 1.645 / 2
-"""Of an interval's lower half, for 95 % confidence that the damping is no less."""
 MOST_VOUCHED = 0.15
 """A mode with more damping may not show at all, so no more is vouched for as the least."""
 MOST_OVER_LOW = 0.02
@@ -119,7 +117,7 @@ def described(mode: Mode) -> str:
 def _verdict(mode: Mode, target: float, without: list[Mode] | None) -> Verdict:
     """Out of reach is a mode that the best gain takes less than a third of the way."""
     low, high = mode.damping_interval
-    if mode.damping_ratio - ONE_SIDED * (mode.damping_ratio - low) >= target:
+    if low >= target:
         return "met"
     if high >= target:
         return "uncertain"
