@@ -15,7 +15,16 @@ from hil.view import charts
 from hil.view.blocks import Html, columns, percent, section, table
 
 DEFAULT_SEEDS = 1
-HEADER = ["Fault", "Must", "Peak", "From injection", "From visible", "Damping after", "Failures"]
+HEADER = [
+    "Fault",
+    "Must",
+    "Peak",
+    "From injection",
+    "From visible",
+    "Least damping",
+    "Damping after",
+    "Failures",
+]
 
 
 def on_bench(bench: str, seed: int) -> dict[str, Outcome]:
@@ -63,6 +72,7 @@ def summarise(fault: Fault, outcomes: Sequence[Outcome]) -> Case:
         "peak_pu": max(known("peak_pu"), default=None),
         "withdrawal_after_injection_s": max(known("after_injection_s"), default=None),
         "withdrawal_after_visible_s": max(known("after_visible_s"), default=None),
+        "least_damping_meanwhile": min(known("least_damping"), default=None),
         "least_damping_after": min(known("damping"), default=None),
         "damping_shown_s": min(known("shown_s"), default=None),
         "damping_outside_interval_s": max(known("misshown_s"), default=None),
@@ -76,14 +86,14 @@ def row(case: Case) -> list[str]:
     def shown(key: str, form: str) -> str:
         return "–" if case.figures[key] is None else form.format(case.figures[key])
 
-    damping = case.figures["least_damping_after"]
+    dampings = (case.figures[f"least_damping_{when}"] for when in ("meanwhile", "after"))
     return [
         case.name,
         case.figures["must"],
         shown("peak_pu", "{:.2f} pu"),
         shown("withdrawal_after_injection_s", "{:.2f} s"),
         shown("withdrawal_after_visible_s", "{:.2f} s"),
-        "–" if damping is None else percent(damping),
+        *("–" if damping is None else percent(damping) for damping in dampings),
         "; ".join(case.figures["failures"]),
     ]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from hil.bench.virtual import VirtualRun
 from hil.design.law import Gains
+from hil.plant import Modes
 
 GRACE_S = 2.0
 """After the output changes, the damping shown must be right or unknown within this time."""
@@ -33,6 +34,8 @@ class Audit:
         self._changed_s = -inf
         self._unnoticed = False
         self._truth: float | None = None
+        self.least = inf
+        """The plant's least damping under any law that has acted in full, or under none."""
 
     def follow(self, run: VirtualRun) -> None:
         if (grid := _grid(run)) != self._grid:
@@ -43,10 +46,14 @@ class Audit:
             self._unnoticed = False
         self._events = len(run.events)
         interval = run.controller.damping.now.claim.interval
-        if interval is None or self._unnoticed or run.time_s < self._changed_s + GRACE_S:
+        if run.time_s < self._changed_s + GRACE_S:
             return
         if self._truth is None:
-            self._truth = _truth(run)
+            modes = acting_modes(run)
+            self._truth = modes.least_within(run.rig.control.band_hz)
+            self.least = min(self.least, float(modes.least_damping))
+        if interval is None or self._unnoticed:
+            return
         miss = Miss(run.time_s, interval, self._truth)
         self.shown_s += run.rig.setup.step_s
         if miss.size > 0:
@@ -69,9 +76,9 @@ def _output(run: VirtualRun) -> tuple[object, ...]:
     return id(run.controller.acting), run.command and run.command.level == 1, run.simulation.out
 
 
-def _truth(run: VirtualRun) -> float:
+def acting_modes(run: VirtualRun) -> Modes:
+    """The plant's true modes under the gains that reach it, as the converters are wired."""
     gains, signs = run.controller.acting, run.signs[:, None]
     wired = gains and Gains(signs * gains.speed, signs * gains.angle, signs * gains.reactive)
     delay_s = run.pmu_delay_s + run.link_delay_s
-    modes = run.simulation.true_modes(run.plant.linearise(), wired, delay_s)
-    return modes.least_within(run.rig.control.band_hz)
+    return run.simulation.true_modes(run.plant.linearise(), wired, delay_s)

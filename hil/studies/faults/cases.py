@@ -10,7 +10,7 @@ from hil.studies.faults import scripts as do
 from hil.studies.faults.catalogue import Expect, Fault
 from hil.studies.faults.trial import LONGEST_TEST_S
 
-UNMOVED, CARRIES_ON, FOLLOWS, RECOVERS, STAYS_OUT, TRIPS, ADAPTS = Expect
+UNMOVED, CARRIES_ON, STANDS_IN, FOLLOWS, HOLDS_UP, RECOVERS, STAYS_OUT, STEPS_DOWN, ADAPTS = Expect
 PUSH = ForcedOscillation(
     at_s=0, machine="G1", frequency_hz=0.6, amplitude_pu=1.5, duration_s=1 / 0.6
 )
@@ -64,8 +64,10 @@ _SILENCE, _JUMP, _FROZEN = (
     "repeats a frozen value",
 )
 _GROWN, _UNANSWERED = r"delay has grown by \d+ ms", "converter VSC7 did not answer"
-_MOVED = r"angle from \w+ to \w+ has moved|now reads"
-_NOTICED = "oscillation grew|at its limit|now reads|probing test is due"
+_MOVED = r"angle from \w+ to \w+ has moved"
+_NOTICED = "rolled back|probing test is due"
+_WITHOUT = "a reserve law acts without .*"
+_G2_DIES, _VSC7_DIES = do.dead_pmus("G2", for_s=20), do.dead_converters("VSC7")
 
 FAULTS = (
     Fault("5 % frame loss", do.frame_loss, UNMOVED, "frames are being lost"),
@@ -81,39 +83,56 @@ FAULTS = (
     Fault("2 s blackout, 10 frames/s", do.blackout, RECOVERS, _SILENCE, "slow"),
     Fault("2 s blackout, 120 frames/s", do.blackout, RECOVERS, _SILENCE, "fast"),
     Fault("2 s blackout, 49.2 Hz", do.blackout, RECOVERS, _SILENCE, "off nominal"),
-    Fault("Dead PMU", do.dead_pmu(30), STAYS_OUT, "holding: PMU G2 sends invalid data"),
-    Fault("Dead PMU for good", do.dead_pmu(320), RECOVERS, "goes on without PMU G2"),
-    Fault("NaN for 2 s", do.not_a_number(2.0), RECOVERS, "holding: PMU G2 sends invalid data"),
-    Fault("Frozen PMU", do.frozen(do.SITE), RECOVERS, f"G2 {_FROZEN}", plotted=True),
-    Fault("Frozen PMU, 49.2 Hz", do.frozen(do.SITE), RECOVERS, _FROZEN, "off nominal"),
+    Fault("Dead PMU", _G2_DIES, STANDS_IN, _WITHOUT + "G2", plotted=True),
+    Fault("Dead PMU, power mode", _G2_DIES, STANDS_IN, _WITHOUT + "G2", "power mode"),
+    Fault("Dead PMU for 320 s", do.dead_pmus("G4", for_s=320), STANDS_IN, _WITHOUT + "G4"),
+    Fault(
+        "Three of four PMUs dead",
+        do.dead_pmus("G1", "G2", "G3", for_s=60, watch_s=20),
+        STAYS_OUT,
+        "holding: PMU G",
+    ),
+    Fault("NaN for 2 s", do.not_a_number(2.0), STANDS_IN, "PMU G2 sends invalid data"),
+    Fault("Frozen PMU", do.frozen(do.SITE), STANDS_IN, f"G2 {_FROZEN}", plotted=True),
+    Fault("Frozen PMU, 49.2 Hz", do.frozen(do.SITE), STANDS_IN, _FROZEN, "off nominal"),
     Fault("All PMUs frozen", do.frozen(slice(None)), RECOVERS, _FROZEN),
-    Fault("Frozen frequency", do.frozen_frequency, RECOVERS, f"G2 {_FROZEN}"),
+    Fault("Frozen frequency", do.frozen_frequency, STANDS_IN, f"G2 {_FROZEN}"),
     Fault("Random angles", do.random_angles, RECOVERS, "G2 keeps jumping", may_surge=True),
-    Fault("Lost GPS lock", do.lost_gps_lock, RECOVERS, "holding: PMU G2 has lost its GPS lock"),
+    Fault("Lost GPS lock", do.lost_gps_lock, STANDS_IN, "PMU G2 has lost its GPS lock"),
     Fault("Time jump of +1 h", do.time_jump(3600), RECOVERS, r"jumped.*\+3600\.00 s"),
     Fault("Time jump of −1 s", do.time_jump(-1), RECOVERS, r"jumped.*-1\.00 s"),
     Fault("Delay step to 400 ms for 5 s", do.uplink_delay(5.0), RECOVERS, _GROWN),
     Fault("Delay step to 400 ms for good", do.uplink_delay(inf), RECOVERS, f"{_GROWN} and stays"),
     Fault("Downlink delay step to 200 ms", do.downlink_delay, RECOVERS, _GROWN),
-    Fault("Dead converter", do.dead_converter, STAYS_OUT, _UNANSWERED, lost_converter=0),
-    Fault("Converter reboot", do.converter_reboot, RECOVERS, "lost its gains", lost_converter=0),
+    Fault("Dead converter", _VSC7_DIES, STANDS_IN, _UNANSWERED, lost_converters=(0,)),
+    Fault("Dead converter, power mode", _VSC7_DIES, STANDS_IN, _UNANSWERED, "power mode", (0,)),
+    Fault(
+        "Converter reboot", do.converter_reboot, STANDS_IN, "lost its gains", lost_converters=(0,)
+    ),
     Fault(
         "Link cut in a gain update",
         do.link_cut_in_update,
-        RECOVERS,
+        CARRIES_ON,
         "failed, so the old gains stay",
         "probing",
-        lost_converter=0,
+        lost_converters=(0,),
     ),
     Fault("Converter reversed from the start", do.wired(-1, 1), CARRIES_ON, "verified", "starting"),
     Fault("Converter reversed later", do.wired(-1, 1), ADAPTS, _NOTICED, plotted=True),
-    Fault("Both converters reversed later", do.wired(-1, -1), TRIPS, _NOTICED, plotted=True),
+    Fault("Both converters reversed later", do.wired(-1, -1), STEPS_DOWN, _NOTICED, plotted=True),
     Fault("Crash of the design process", do.design_crash, CARRIES_ON, "process failed", "probing"),
     Fault("Kill of the controller", do.controller_killed, RECOVERS, "gains of the last run"),
     Fault(
-        "Forced oscillation", do.forced_oscillation(0.2, 300), FOLLOWS, "forced oscillation at 0.63"
+        "Forced oscillation",
+        do.forced_oscillation(0.2, 300),
+        CARRIES_ON,
+        "forced oscillation at 0.63",
     ),
-    Fault("Lasting saturation", do.forced_oscillation(1.8, 45), TRIPS, "tripped: "),
+    Fault(
+        "Lasting saturation", do.forced_oscillation(1.8, 45), CARRIES_ON, "the law holds it back"
+    ),
+    Fault("Stabilisers lost", do.lost_stabilisers(), HOLDS_UP, ""),
+    Fault("Stabilisers lost, then a PMU", do.lost_stabilisers("G2"), HOLDS_UP, _WITHOUT + "G2"),
     Fault("Generator trip", do.generator_trip("G2"), FOLLOWS, _MOVED),
     Fault("83 ms fault at bus 7", do.bus_fault(7), CARRIES_ON, _JUMP, plotted=True),
     Fault("83 ms fault at bus 7, 10 frames/s", do.bus_fault(7), CARRIES_ON, _JUMP, "slow"),
@@ -121,6 +140,6 @@ FAULTS = (
     Fault("68 buses: 83 ms fault at bus 54", do.bus_fault(54), CARRIES_ON, _JUMP, "ieee68"),
     Fault("68 buses: tie 60-61 out", do.line_outage(60, 61), FOLLOWS, _MOVED, "ieee68"),
     Fault("68 buses: tie 53-54 out", do.line_outage(53, 54), FOLLOWS, _MOVED, "ieee68"),
-    Fault("68 buses: dead PMU for good", do.dead_pmu(320), RECOVERS, "without PMU G2", "ieee68"),
+    Fault("68 buses: dead PMU", _G2_DIES, STANDS_IN, _WITHOUT + "G2", "ieee68"),
     Fault("68 buses: generator trip", do.generator_trip("G9"), FOLLOWS, _MOVED, "ieee68"),
 )

@@ -9,15 +9,18 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from hil.bench.virtual import VirtualRun
+from hil.bench.virtual import EPOCH_S, VirtualRun
 from hil.control.messages import Event, State
 from hil.journal import Journal, JournalReader
 from hil.plant import DivergedError
+from hil.studies.faults.audit import acting_modes
 from hil.studies.faults.catalogue import Expect, Fault
 from hil.studies.faults.trial import Trace, Trial
 
 WITHDRAW_WITHIN_S = 0.2
 ZERO_WITHIN_S = 1.0
+RESERVE_WITHIN_S = 2.0
+STEP_DOWN_WITHIN_S = 15.0
 FADE_S = 0.25
 """No output may change by its whole size faster than this, beyond what the law itself does."""
 TWIN_S = 4.0
@@ -26,8 +29,9 @@ UNMOVED_SHARE = 0.1
 SURGE = 1.25
 PLOTTED_S = 20.0
 
-_UNCHANGED = (Expect.UNMOVED, Expect.CARRIES_ON)
-_WITHDRAWING = (Expect.RECOVERS, Expect.STAYS_OUT, Expect.TRIPS)
+_UNCHANGED = (Expect.UNMOVED, Expect.CARRIES_ON, Expect.STANDS_IN)
+_STAYING_IN = (*_UNCHANGED, Expect.FOLLOWS, Expect.HOLDS_UP)
+_WITHDRAWING = (Expect.RECOVERS, Expect.STAYS_OUT)
 _SINGLE_PRECISION = 1 + 1e-5
 
 
@@ -39,7 +43,12 @@ class Outcome:
     peak_pu: float | None = None
     after_injection_s: float | None = None
     after_visible_s: float | None = None
-    """Until the withdrawal of the firmware's output starts, and has crossed the link."""
+    """Until the withdrawal of the firmware's output starts, and has crossed the link.
+
+    Or until a reserve law acts, or the law is stepped down.
+    """
+    least_damping: float | None = None
+    """The plant's least on the way."""
     damping: float | None = None
     """The plant's least at the end, under whatever acts on it then."""
     shown_s: float | None = None
@@ -71,12 +80,15 @@ def try_fault(fault: Fault, bench: VirtualRun, twin: Trace, seed: int) -> Outcom
     )
     if outcome.reason is None:
         outcome.failures.append("the reason is not in the journal")
-    if outcome.identified_again and fault.expect in _UNCHANGED:
-        outcome.failures.append("it was taken for a change of the grid")
+    outcome.failures += _check_events(fault, bench, events)
     outcome.failures += _check_output(fault, trial, trace)
     outcome.failures += _check_against_twin(fault, trace, twin)
-    outcome.failures += _check_states(fault, trial, trace)
-    if fault.expect in _WITHDRAWING or outcome.tripped:
+    outcome.failures += _check_states(fault, trace)
+    if fault.expect == Expect.STANDS_IN:
+        outcome.failures += _check_reserve(trial, trace, outcome)
+    if fault.expect == Expect.STEPS_DOWN:
+        outcome.failures += _check_step_down(trial, events, outcome)
+    if fault.expect in _WITHDRAWING:
         link_delay_s = bench.link_delay_s
         outcome.failures += _check_withdrawal(fault, trial, trace, link_delay_s, outcome)
     outcome.failures += _check_grid(fault, trial, outcome)
@@ -103,7 +115,24 @@ def _journalled(fault: Fault, trial: Trial) -> list[Event]:
 
 
 def _reachable(fault: Fault, trial: Trial) -> np.ndarray:
-    return np.arange(len(trial.limits_pu)) != fault.lost_converter
+    return ~np.isin(np.arange(len(trial.limits_pu)), fault.lost_converters)
+
+
+def _step_downs(events: list[Event]) -> list[Event]:
+    return [event for event in events if event.text.startswith("rolled back")]
+
+
+def _check_events(fault: Fault, bench: VirtualRun, events: list[Event]) -> Iterator[str]:
+    changes = sum(event.kind == "change" for event in events)
+    if fault.expect in _UNCHANGED:
+        if changes:
+            yield "it was taken for a change of the grid"
+        elif bench.controller.status().settled and any(each.kind == "probe" for each in events):
+            yield "it started a test"
+    if fault.expect == Expect.FOLLOWS and changes != 1:
+        yield f"the change was noticed {changes} times"
+    if fault.expect in _STAYING_IN and _step_downs(events):
+        yield "the law was stepped down"
 
 
 def _check_output(fault: Fault, trial: Trial, trace: Trace) -> Iterator[str]:
@@ -115,12 +144,14 @@ def _check_output(fault: Fault, trial: Trial, trace: Trace) -> Iterator[str]:
     if (steps_pu > strides_pu * _SINGLE_PRECISION)[:, reachable].any():
         yield "the output broke its rate limit"
     law_pu = trace.law_pu.clip(-trial.limits_pu, trial.limits_pu)
+    # A step from one law to another is no step of either.
+    of_one_law = ~(trace.switched[1:] | trace.switched[:-1])[:, None]
     law_step_pu, law_size_pu = (
         maximum_filter1d(np.abs(values), setup.frames_per_s, axis=0)
-        for values in (np.diff(law_pu, axis=0), law_pu[1:])
+        for values in (of_one_law * np.diff(law_pu, axis=0), law_pu[1:])
     )
     excess_pu = (steps_pu - law_step_pu - law_size_pu * setup.step_s / FADE_S)[:, reachable]
-    if excess_pu.max() > 1e-3:
+    if excess_pu.max(initial=0) > 1e-3:
         at_s = trace.time_s[excess_pu.max(axis=1).argmax() + 1] - trial.injected_s
         yield f"the output had a bump of {excess_pu.max():.3f} pu at {at_s:.2f} s"
 
@@ -137,18 +168,37 @@ def _check_against_twin(fault: Fault, trace: Trace, twin: Trace) -> Iterator[str
             yield f"the output surged {surge:.1f}-fold"
 
 
-def _check_states(fault: Fault, trial: Trial, trace: Trace) -> Iterator[str]:
-    tripped = State.TRIPPED in trace.state
-    if tripped and not trial.reset_was_needed:
-        yield "the trip ended without a reset"
-    if fault.expect != Expect.ADAPTS and tripped != (fault.expect == Expect.TRIPS):
-        yield "it tripped" if tripped else "it did not trip"
+def _check_states(fault: Fault, trace: Trace) -> Iterator[str]:
+    if State.TRIPPED in trace.state:
+        yield "it tripped"
     commanding = np.isin(trace.state, (State.ACTIVE, State.PROBING))
     if commanding[-1] == (fault.expect == Expect.STAYS_OUT):
         yield f"it ended {trace.state[-1]}"
-    carries_on = fault.expect in (*_UNCHANGED, Expect.FOLLOWS)
-    if carries_on and not commanding[commanding.argmax() :].all():
+    if fault.expect in _STAYING_IN and not commanding[commanding.argmax() :].all():
         yield "the output was withdrawn"
+
+
+def _check_reserve(trial: Trial, trace: Trace, outcome: Outcome) -> Iterator[str]:
+    if not trace.on_reserve.any():
+        yield "no reserve law acted"
+        return
+    outcome.after_injection_s = float(trace.time_s[trace.on_reserve.argmax()] - trial.injected_s)
+    if outcome.after_injection_s > RESERVE_WITHIN_S:
+        yield f"the reserve law acted after {outcome.after_injection_s:.1f} s"
+    if trace.on_reserve[-1]:
+        yield "the full law did not return"
+    if trial.audit.least < trial.run.true_modes(closed=False).least_damping:
+        yield f"the damping fell to {trial.audit.least:.1%}, under the open loop's"
+
+
+def _check_step_down(trial: Trial, events: list[Event], outcome: Outcome) -> Iterator[str]:
+    step_downs = _step_downs(events)
+    if len(step_downs) != 1:
+        yield f"the law was stepped down {len(step_downs)} times"
+    if step_downs:
+        outcome.after_injection_s = step_downs[0].time_s - EPOCH_S - trial.injected_s
+        if outcome.after_injection_s > STEP_DOWN_WITHIN_S:
+            yield f"the law was stepped down after {outcome.after_injection_s:.0f} s"
 
 
 def _check_withdrawal(
@@ -181,8 +231,14 @@ def _check_withdrawal(
 
 
 def _check_grid(fault: Fault, trial: Trial, outcome: Outcome) -> Iterator[str]:
-    modes = trial.acting_modes()
+    modes = acting_modes(trial.run)
     outcome.damping = float(modes.least_damping)
+    outcome.least_damping = min(trial.audit.least, outcome.damping)
+    if fault.expect == Expect.HOLDS_UP:
+        if trial.run.true_modes(closed=False).stable:
+            yield "the grid is stable without control, so the case shows nothing"
+        if outcome.least_damping <= 0:
+            yield "the grid was unstable on the way"
     if not modes.stable:
         yield "the grid ended unstable"
     elif (

@@ -7,7 +7,17 @@ import numpy as np
 from hil.bench.simulation import Report
 from hil.control.messages import GainUpdate, State
 from hil.loop.loop import Input, JobFailed, Output
-from hil.plant import BusFault, Event, ForcedOscillation, GeneratorTrip, LineOutage, Measurement
+from hil.plant import (
+    BusFault,
+    ConverterOutage,
+    Event,
+    ForcedOscillation,
+    GeneratorTrip,
+    LineOutage,
+    Measurement,
+    PmuOutage,
+    StabiliserOutage,
+)
 from hil.pmu import StreamEncoder
 from hil.pmu.frame import Stat, TimeQuality
 from hil.studies.faults.catalogue import Script
@@ -56,8 +66,14 @@ def blackout(trial: Trial) -> None:
     _passing(trial, Spoiled(frames=lambda _, data: b""), 2.0)
 
 
-def dead_pmu(for_s: float) -> Script:
-    return lambda trial: trial.spoil(Spoiled(lambda each: _with_stat(each, Stat.ABSENT)), for_s)
+def dead_pmus(*sites: str, for_s: float, watch_s: float | None = None) -> Script:
+    def script(trial: Trial) -> None:
+        trial.inject(trial.run.pmu_delay_s)
+        for site in sites:
+            trial.run.simulation.schedule(PmuOutage(at_s=0, site=site, duration_s=for_s))
+        trial.go(watch_s or for_s + 20.0)
+
+    return script
 
 
 def dead_source(trial: Trial) -> None:
@@ -173,15 +189,17 @@ def downlink_delay(trial: Trial) -> None:
     trial.go(20.0)
 
 
-def _cut_link(trial: Trial, after_messages: int = 0) -> None:
-    """That is visible when the first answer is overdue."""
-    trial.inject(2 * trial.run.link_delay_s)
-    trial.run.fleet.links["VSC7"].cut(after_messages)
+def dead_converters(*names: str, answers: bool = False) -> Script:
+    """For 20 s. That is visible when the first answer is overdue."""
 
+    def script(trial: Trial) -> None:
+        trial.inject(2 * trial.run.link_delay_s)
+        for name in names:
+            outage = ConverterOutage(at_s=0, converter=name, duration_s=20.0, answers=answers)
+            trial.run.simulation.schedule(outage)
+        trial.go(40.0)
 
-def dead_converter(trial: Trial) -> None:
-    _cut_link(trial)
-    trial.go(30.0)
+    return script
 
 
 def converter_reboot(trial: Trial) -> None:
@@ -199,7 +217,8 @@ def link_cut_in_update(trial: Trial) -> None:
         journal_tap(news, outputs)
         if any(isinstance(output, GainUpdate) for output in outputs):
             loop.tap = journal_tap
-            _cut_link(trial, after_messages=5)
+            trial.inject(2 * trial.run.link_delay_s)
+            trial.run.fleet.links["VSC7"].cut(5)
 
     loop.tap = cut_at_update
     trial.go_until(lambda: trial.visible_s is not None)
@@ -238,7 +257,7 @@ def on_the_grid(event: Event, watch_s: float = NOTICE_S) -> Script:
 
     def script(trial: Trial) -> None:
         trial.inject()
-        trial.run.plant.schedule(event)
+        trial.run.simulation.schedule(event)
         trial.go(watch_s)
 
     return script
@@ -254,6 +273,18 @@ def line_outage(from_bus: int, to_bus: int) -> Script:
 
 def generator_trip(machine: str) -> Script:
     return on_the_grid(GeneratorTrip(at_s=0, machine=machine))
+
+
+def lost_stabilisers(then_dies: str | None = None) -> Script:
+    """For good. Ten seconds later a PMU may die, for a minute."""
+
+    def script(trial: Trial) -> None:
+        if then_dies:
+            at_s = trial.run.time_s + 10.0
+            trial.run.simulation.schedule(PmuOutage(at_s=at_s, site=then_dies, duration_s=60.0))
+        on_the_grid(StabiliserOutage(at_s=0))(trial)
+
+    return script
 
 
 def forced_oscillation(amplitude_pu: float, for_s: float) -> Script:

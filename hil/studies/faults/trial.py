@@ -11,10 +11,7 @@ from hil.bench.simulation import Report
 from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.messages import Finding, State
 from hil.control.schedule import Job
-from hil.design.law import Gains
-from hil.errors import InputError
 from hil.loop.loop import JobFailed
-from hil.plant import Modes
 from hil.studies.faults.audit import Audit
 
 LONGEST_TEST_S = 1500.0
@@ -49,6 +46,9 @@ class Trace(NamedTuple):
     swing_hz: Floats
     """The first site's true frequency less the last's."""
     state: np.ndarray
+    switched: np.ndarray
+    """Another law than in the last frame is `Controller.acting`."""
+    on_reserve: np.ndarray
 
 
 class Trial:
@@ -60,8 +60,8 @@ class Trial:
         self.limits_pu = np.array([each.limit_pu for each in run.rig.setup.converters])
         self.injected_s = run.time_s
         self.visible_s: float | None = None
-        self.reset_was_needed: bool | None = None
-        self._rows: list[tuple[float, Floats, Floats, float, State]] = []
+        self._rows: list[tuple[float, Floats, Floats, float, State, bool, bool]] = []
+        self._acting, self._on_reserve = run.controller.acting, False
         self.audit = Audit(run)
         self._note(run)
 
@@ -88,39 +88,15 @@ class Trial:
             self.go(1.0)
 
     def settle(self) -> None:
-        """Until the controller has nothing more to do. A trip is reset, as by an operator."""
+        """Until the controller has nothing more to do."""
         self.go_until(self._is_at_rest)
-        if self.run.controller.state == State.TRIPPED:
-            self._reset()
-            self.go_until(self._is_at_rest)
 
     def _is_at_rest(self) -> bool:
         status = self.run.controller.status()
         return (status.settled and status.level == 1) or status.state == State.TRIPPED
 
-    def _reset(self) -> None:
-        self.go(30.0)
-        try:
-            self.run.order("arm")
-        except InputError:
-            self.reset_was_needed = True
-            self.run.order("reset")
-            self.run.order("arm")
-        else:
-            self.reset_was_needed = False
-
     def trace(self) -> Trace:
         return Trace(*map(np.array, zip(*self._rows, strict=True)))
-
-    def acting_modes(self) -> Modes:
-        """The plant's true modes under the gains that reach it, as the converters are wired."""
-        run = self.run
-        if run.controller.status().level == 0:
-            return run.true_modes(closed=False)
-        gains, signs = run.controller.gains, run.signs[:, None]
-        wired = Gains(signs * gains.speed, signs * gains.angle, signs * gains.reactive)
-        delay_s = run.pmu_delay_s + run.link_delay_s
-        return run.simulation.true_modes(run.plant.linearise(), wired, delay_s)
 
     def _note(self, run: VirtualRun) -> None:
         self.audit.follow(run)
@@ -134,4 +110,17 @@ class Trial:
             law_pu = gains.speed @ command.speeds + gains.angle @ command.angles
         frequency_hz = run.measurement.frequency_hz
         swing_hz = frequency_hz[0] - frequency_hz[-1]
-        self._rows.append((run.time_s, run.power_pu, law_pu, swing_hz, controller.state))
+        if switched := controller.acting is not self._acting:
+            self._acting = controller.acting
+            self._on_reserve = bool(self._acting and controller.status().reserve_for)
+        self._rows.append(
+            (
+                run.time_s,
+                run.power_pu,
+                law_pu,
+                swing_hz,
+                controller.state,
+                switched,
+                self._on_reserve,
+            )
+        )
