@@ -9,6 +9,7 @@ from hil.control.messages import Finding
 from hil.plant import GenerationStep, LineOutage
 from hil.rig.rig import load_rig
 from hil.studies import adaptive
+from hil.studies.faults.audit import acting_modes
 
 
 def started(changes=None, seed=1, offered=None):
@@ -52,7 +53,8 @@ def test_a_new_dispatch_is_noticed_and_verified_again(settled):
     before = settled.verified
     new_dispatch(settled)
     outcome = adaptive.follow(settled, changed=True)
-    assert "the angle from" in texts(settled, "change")[0]
+    (change,) = texts(settled, "change")
+    assert "the angle from" in change
     assert settled.verified is not before
     assert outcome.always_stable and outcome.adaptive.least_damping >= 0.1
 
@@ -106,10 +108,14 @@ def test_gains_that_prove_harmful_are_rolled_back():
     run = started()
     run.tampering = SecondReviewCondemns()
     run.run(100)
-    assert run.controller.gains.speed.any()
-    run.run(60)
-    assert not run.controller.gains.speed.any()
+    assert run.controller.acting
+    while not texts(run, "verify") and run.time_s < 160:
+        run.step()
     assert texts(run, "verify")[0].startswith("rolled back")
+    run.run(0.1)
+    assert run.controller.acting is None
+    run.run(10)
+    assert not run.controller.gains.speed.any()
 
 
 def test_in_shadow_the_modes_are_still_read():
@@ -119,13 +125,29 @@ def test_in_shadow_the_modes_are_still_read():
     assert not run.power_pu.any()
 
 
-def test_offered_gains_are_used_only_on_the_grid_they_were_verified_on(settled):
-    same, other = (started(seed=2, offered=settled.verified) for _ in range(2))
-    new_dispatch(other)
-    for run in (same, other):
-        run.run(15)
-        assert not run.controller.gains.speed.any()
-        run.run(25)
-    np.testing.assert_array_equal(same.controller.gains.speed, settled.controller.gains.speed)
-    assert not other.controller.gains.speed.any()
-    assert "are not used" in texts(other, "change")[0]
+def test_offered_gains_act_only_once_a_probe_has_borne_them_out(settled):
+    run, probed_s = started(seed=2, offered=settled.verified), 0
+    while not run.controller.acting and run.time_s < 200:
+        run.run(1)
+        probed_s += run.controller.state == "probing"
+    assert probed_s >= 30
+    assert run.controller.acting.same_as(settled.controller.gains)
+    assert "are borne out" in texts(run, "design")[0]
+
+
+@pytest.mark.slow
+def test_offered_gains_never_act_through_converters_that_were_reversed_since(settled):
+    run = started(seed=2, offered=settled.verified)
+    run.signs[:] = -1
+    while not run.controller.acting and run.time_s < 200:
+        run.run(1)
+    assert "does not bear them out" in texts(run, "design")[0]
+    assert acting_modes(run).least_damping > run.true_modes(closed=False).least_damping
+
+
+def test_offered_gains_are_not_used_on_another_grid(settled):
+    run = started(seed=2, offered=settled.verified)
+    new_dispatch(run)
+    run.run(40)
+    assert run.controller.acting is None
+    assert "are not used" in texts(run, "change")[0]

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from hil.control import core, intake, screen, supervisor
+from hil.control import core, intake, screen, standby, stock, supervisor
 from hil.studies import faults
 from hil.studies.faults.cases import BENCHES, FAULTS
 from hil.studies.faults.checks import try_fault, twin_of
@@ -26,6 +26,7 @@ def attempt():
         "Configuration change",
         "2 s blackout",
         "Dead PMU",
+        "Three of four PMUs dead",
         "All PMUs frozen",
         "Time jump of −1 s",
         "Delay step to 400 ms for 5 s",
@@ -42,13 +43,15 @@ def test_the_controller_does_what_it_must(attempt, name):
 @pytest.mark.parametrize(
     ("owner", "name", "value", "fault", "failure"),
     [
-        (supervisor, "RAMP_OUT_S", 0.01, "NaN for 2 s", "bump"),
-        (supervisor, "RAMP_OUT_S", 3.0, "Dead PMU", "to reach zero"),
-        (intake, "link_fault", lambda *_: None, "Dead converter", "was not withdrawn"),
+        (supervisor, "RAMP_OUT_S", 0.01, "2 s blackout", "bump"),
+        (supervisor, "RAMP_OUT_S", 3.0, "Three of four PMUs dead", "to reach zero"),
+        (standby, "AWAY_S", 0.01, "Dead converter", "bump"),
+        (intake, "link_fault", lambda *_: None, "Dead converter", "no reserve law acted"),
+        (stock.Stock, "reserve_for", lambda *_: None, "Dead PMU", "the output was withdrawn"),
         (screen.JumpScreen, "is_spike", lambda *_: False, "Spike", "the output moved"),
         (
             core.DangerWatch,
-            "danger",
+            "watch",
             lambda *_: None,
             "Both converters reversed later",
             "lost sync",
@@ -67,9 +70,9 @@ def test_the_study_notices_a_protection_that_is_taken_away(
 def test_the_study_notices_a_late_withdrawal(attempt):
     def slow_to_notice(trial):
         trial.run.controller._intake._data._patience = 10
-        BY_NAME["Dead PMU"].script(trial)
+        BY_NAME["Three of four PMUs dead"].script(trial)
 
-    assert attempt("Dead PMU", script=slow_to_notice).failures == [
+    assert attempt("Three of four PMUs dead", script=slow_to_notice).failures == [
         "the withdrawal started after 380 ms"
     ]
 
