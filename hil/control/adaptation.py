@@ -61,7 +61,8 @@ class Adaptation(Schedule):
 
     @property
     def progress(self) -> tuple[float, float] | None:
-        return (self._test.elapsed_s, ROUNDS * self._test.round_s) if self._test else None
+        test = self._test
+        return (max(0.0, test.elapsed_s), ROUNDS * test.round_s) if test else None
 
     @property
     def needs_probe(self) -> bool:
@@ -223,7 +224,10 @@ class Adaptation(Schedule):
         if self.design and not self.setup.control.adapt and not self._test:
             self._measured, self._may_test_s = True, inf
             return events
-        return events + self._start_test("the grid has changed", time_s, quick=quick)
+        events += self._start_test("the grid has changed", time_s, quick=quick)
+        assert self._test
+        self._test.elapsed_s = min(0.0, time_s - since_s)  # it begins when its record does
+        return events
 
     def _start_test(
         self, why: str, time_s: float, probing: bool = True, quick: bool = False

@@ -51,12 +51,16 @@ class Conditioner:
         columns = np.r_[sites, np.add(sites, self._sites)]
         self._memory[:-1, columns] = self._rest * self.relative[:, sites].ravel()
 
+    def rest(self) -> None:
+        """Forget how the signals came to be where they are."""
+        self._memory[:-1] = self._rest * self.relative.ravel()
+
     def advance(self, movement: Floats | None) -> None:
         """Step the filter by one frame, holding the last values if there is no movement."""
         if movement is not None:
             self.relative += movement
             if not self.started:
-                self._memory[:-1] = self._rest * self.relative.ravel()
+                self.rest()
                 self.started = True
         self._memory[-1] = self.relative.ravel()
         self._memory = self._update @ self._memory

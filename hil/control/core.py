@@ -41,7 +41,7 @@ from hil.control.screen import BRIDGE_S
 from hil.control.settings import Setup
 from hil.control.standby import Standby
 from hil.control.supervisor import Cue, FaultTimer, Supervisor
-from hil.control.trial import SHARE
+from hil.control.trial import FADE_S, SHARE
 from hil.design.law import Gains
 from hil.errors import InputError
 from hil.identify.change import STEP_RECORD_S, StepWatch
@@ -83,6 +83,8 @@ class Controller:
         self._steps = StepWatch(setup.sites)
         self._step_downs_s: deque[float] = deque(maxlen=STEP_DOWNS)
         self._unserved_s = 0.0
+        self._halving = 0.0
+        """How far the output has faded to the share of a trial."""
         self._schedule = self._new_schedule(offered)
         self._jobs = JobSlot()
         self._faults = FaultTimer(setup.frames_per_s)
@@ -379,8 +381,11 @@ class Controller:
         self._own = self._asked = held @ signals
         if (matrix := self._standby.matrix(held, self._time_s)) is not None:
             self._asked = matrix @ signals
-        halved = self._danger.halved
-        self._feedback = SHARE * self._output.limited(self._asked) if halved else self._asked
+        self._feedback = self._asked
+        if self._danger.halved or self._halving:
+            stride = self.setup.step_s / FADE_S * (1 if self._danger.halved else -1)
+            self._halving = min(1.0, max(0.0, self._halving + stride))
+            self._feedback = (1 - self._halving * (1 - SHARE)) * self._output.limited(self._asked)
         self._put_out(self._prober.value(index, self.authority.probing(self._schedule)))
         return self._command()
 

@@ -140,7 +140,12 @@ class Intake:
         self._delay.forget()
 
     def _is_spike(self, movement: Floats, frames: int) -> bool:
-        if spike := self._jumps.is_spike(movement, frames):
+        was_erratic = self._jumps.fault
+        spike = self._jumps.is_spike(movement, frames)
+        if was_erratic and not self._jumps.fault:
+            # The washout still holds the jumps that were believed, whole turns among them.
+            self.conditioner.rest()
+        if spike:
             text = f"PMU {self._jumps.site} jumped: a spike, or a disturbance if it lasts"
             self._alarm("jump", text)
         return spike

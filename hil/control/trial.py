@@ -15,10 +15,13 @@ from hil.arrays import Floats
 PHASE_S = 3.0
 SHARE = 0.5
 CLEAR_PER_S = 0.025
-PLAIN_PER_S = 0.15
-"""Differences in the rate of growth."""
+"""A rate of growth, or a difference of two, that counts."""
+PLAIN_PER_S = 0.1
+"""A swing that grew this fast, and shrinks under half the output, needs no more proof."""
+FADE_S = 0.4
 _SETTLES_S = 0.5
-_SPACING_S = 0.15
+_GONE = 0.3
+_ITERATIONS = 8
 
 Finding = Literal["feeds", "grid grows", "steady"]
 
@@ -28,6 +31,7 @@ class Trial:
         """`recent` is what the law asked for in the last `PHASE_S`, a row for each frame."""
         self._frames_per_s = frames_per_s
         self._rates = [growth_per_s(recent, frames_per_s)]
+        self._size = _size(recent)
         self._frames: list[Floats] = []
 
     @property
@@ -42,17 +46,37 @@ class Trial:
         self._rates.append(growth_per_s(np.array(settled), self._frames_per_s))
         before, half, *after = self._rates
         if not after:
-            plain = before - half > PLAIN_PER_S or (before > CLEAR_PER_S and half < -CLEAR_PER_S)
-            return "feeds" if plain else None
-        if (before + after[0]) / 2 - half > CLEAR_PER_S and after[0] > -CLEAR_PER_S:
+            return "feeds" if before > PLAIN_PER_S and half < -CLEAR_PER_S else None
+        # A swing that has all but gone was forced, and the forcing has ended.
+        lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
+        if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:
             return "feeds"
-        return "grid grows" if min(before, after[0]) > CLEAR_PER_S else "steady"
+        return "grid grows" if lasts and min(self._rates) > CLEAR_PER_S else "steady"
+
+
+def _size(swing: Floats) -> float:
+    return float(np.linalg.norm(swing.std(axis=0)))
 
 
 def growth_per_s(swing: Floats, frames_per_s: int) -> float:
-    """Of the one oscillation that rules the columns: v[k] = a v[k−d] − r²ᵈ v[k−2d]."""
-    lag = max(1, round(_SPACING_S * frames_per_s))
-    swing = swing[lag:] - swing[:-lag]
-    earlier = np.column_stack([swing[lag:-lag].ravel(), swing[: -2 * lag].ravel()])
-    squared = -np.linalg.lstsq(earlier, swing[2 * lag :].ravel())[0][1]
-    return float(np.log(max(squared, 1e-3)) * frames_per_s / (2 * lag))
+    """Of the one oscillation that rules the columns, fitted as A·exp(pole·t) and an offset.
+
+    A recursion on the samples would take the harmonics of a saturated loop for damping.
+    """
+    ruling = np.linalg.svd(swing - swing.mean(axis=0), full_matrices=False)[0][:, 0]
+    time_s = (np.arange(len(ruling)) - len(ruling) / 2) / frames_per_s
+    taper, padded = np.sqrt(np.hanning(len(ruling) + 2)[1:-1]), 8 * len(ruling)
+    peak = max(2, int(np.abs(np.fft.rfft(taper * ruling, padded)).argmax()))
+    pole = 2j * np.pi * peak * frames_per_s / padded
+    for _ in range(_ITERATIONS):
+        wave = np.exp(pole * time_s)
+        waves = np.column_stack([wave, time_s * wave])
+        terms = taper[:, None] * np.column_stack([waves.real, -waves.imag, np.ones(len(wave))])
+        found = np.linalg.lstsq(terms, taper * ruling)[0]
+        size, slope = found[:2] + 1j * found[2:4]
+        pole += (
+            slope / size
+            if abs(slope) < abs(size) / 2
+            else np.exp(1j * np.angle(slope * size.conjugate())) / 2
+        )
+    return float(pole.real)

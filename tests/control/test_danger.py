@@ -118,3 +118,8 @@ def test_a_forced_oscillation_past_the_limits_is_neither(frequency_hz):
 def test_the_rate_of_growth_is_read_from_3_s_whatever_the_offset(damping):
     swing = 0.5 + mode(1.0, 0.4, damping, phase=1.0)[:30, None]
     assert growth_per_s(swing, 10) == pytest.approx(-damping * 2 * np.pi * 0.4, abs=1e-6)
+
+
+def test_harmonics_are_not_read_as_damping():
+    swing = mode(1.0, 0.63, 0.0) + mode(0.2, 1.89, 0.0, phase=1.0)
+    assert growth_per_s(swing[:30, None], 10) == pytest.approx(0, abs=0.01)
