@@ -131,7 +131,7 @@ FAULTS = (
     Fault(
         "Lasting saturation", do.forced_oscillation(1.8, 45), CARRIES_ON, "the law holds it back"
     ),
-    Fault("Stabilisers lost", do.lost_stabilisers(), HOLDS_UP, ""),
+    Fault("Stabilisers lost", do.lost_stabilisers(), HOLDS_UP, _MOVED),
     Fault("Stabilisers lost, then a PMU", do.lost_stabilisers("G2"), HOLDS_UP, _WITHOUT + "G2"),
     Fault("Generator trip", do.generator_trip("G2"), FOLLOWS, _MOVED),
     Fault("83 ms fault at bus 7", do.bus_fault(7), CARRIES_ON, _JUMP, plotted=True),

@@ -12,6 +12,7 @@ from hil.plant import (
     ConverterOutage,
     Event,
     ForcedOscillation,
+    GenerationStep,
     GeneratorTrip,
     LineOutage,
     Measurement,
@@ -276,9 +277,11 @@ def generator_trip(machine: str) -> Script:
 
 
 def lost_stabilisers(then_dies: str | None = None) -> Script:
-    """For good. Ten seconds later a PMU may die, for a minute."""
+    """For good, as the dispatch changes. Ten seconds later a PMU may die, for a minute."""
 
     def script(trial: Trial) -> None:
+        for machine, share in (("G1", -0.3), ("G3", 0.3)):
+            trial.run.simulation.schedule(GenerationStep(at_s=0, machine=machine, share=share))
         if then_dies:
             at_s = trial.run.time_s + 10.0
             trial.run.simulation.schedule(PmuOutage(at_s=at_s, site=then_dies, duration_s=60.0))
