@@ -7,6 +7,7 @@ from hil.control.prober import Prober
 from hil.identify.mode import Mode
 
 SETUP = make_setup(rate=10, probe_rms_pu=0.2)
+PLAIN = Shape()
 STILL_HZ = np.full(4, 60.0)
 
 
@@ -68,8 +69,8 @@ def test_the_power_goes_to_the_modes_that_are_wanted_but_leaves_no_line_empty():
     assert at_mode > 1 > elsewhere > 0.3
 
 
-def probed(indices, setup=SETUP, shapes=(Shape(),)):
-    prober, rows = Prober(setup), []
+def probed(indices, shapes=(PLAIN,)):
+    prober, rows = Prober(SETUP), []
     for place, index in enumerate(indices):
         rows.append(prober.value(index, probing=True))
         prober.watch(STILL_HZ, shapes[place * len(shapes) // len(indices)], commanding=True)
@@ -95,6 +96,6 @@ def test_the_probe_depends_on_gps_time_alone_not_on_the_start_or_on_lost_frames(
 def test_a_new_shape_fades_in():
     notched = Shape(weak=[mode(0.6, 0.01)])
     old, new = probed(range(600)), probed(range(600), shapes=(notched,))
-    changed = probed(range(600), shapes=(Shape(), notched))
+    changed = probed(range(600), shapes=(PLAIN, notched))
     assert np.abs(changed - old)[:302].max() < 0.1 * np.abs(new - old).max()
     assert changed[325:] == pytest.approx(new[325:])
