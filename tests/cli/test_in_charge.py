@@ -33,9 +33,6 @@ def test_a_law_from_hil_design_damps_the_emulator_with_no_probe(hil, tmp_path):
     with JournalReader(tmp_path / "kundur.journal") as journal:
         assert not any(part.commands["probe_pu"].any() for part in journal.run().stretches())
     assert hil("replay", tmp_path / "kundur.journal").returncode == 0
-    assert hil("export", tmp_path / "kundur.journal").returncode == 0
-    assert hil("report", tmp_path / "kundur.journal").returncode == 0
-    assert "came from the file law.json" in (tmp_path / "kundur.html").read_text()
 
 
 def test_a_design_waits_in_real_time_until_hil_approve(hil, tmp_path):

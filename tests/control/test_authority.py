@@ -12,11 +12,13 @@ from hil.control.messages import Event, Finding
 from hil.errors import InputError
 from hil.journal import JournalReader
 from hil.journal.course import recent_probing
+from hil.journal.export import write_designs
 from hil.journal.replay import replay
 from hil.loop.loop import Given, Ordered
 from hil.plant import PmuOutage
 from hil.rig.law import read_law
 from hil.rig.rig import load_rig
+from hil.view.run_report import RunStory
 
 RIG = load_rig("kundur").changed({"grid": {"frames_per_s": 10}, "control": {"listen_s": 10}})
 LAW = read_law(STORED / "law.json", RIG.setup)
@@ -212,7 +214,11 @@ def test_orders_and_a_given_law_replay_and_the_probing_is_remembered(tmp_path):
     made = record(tmp_path / "j", drive, RIG.changed({"control": {"probing": "on_order"}}))
     with JournalReader(made.path) as journal:
         assert replay(journal.run()).exact == len(made.commands)
+        report = "".join(RunStory(journal.run()).evidence())
+        write_designs(journal.run(), tmp_path / "designs.json", tmp_path / "designs.mat")
         orders = [event.text for event in journal.run().events() if event.kind == "order"]
+    assert read_law(tmp_path, RIG.setup).gains.speed == pytest.approx(LAW.gains.speed)
     assert orders == ["run the law in law.json, by Kari", "record a test of 10 s, by Kari"]
+    assert "came from the file law.json" in report
     ((start_s, end_s),) = recent_probing(made.path)
     assert end_s - start_s == pytest.approx(10, abs=0.3)
