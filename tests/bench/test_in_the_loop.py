@@ -122,7 +122,7 @@ def test_andes_rings_down_at_the_target_through_packets(tmp_path):
 def test_every_template_can_be_rehearsed(hil, name, tmp_path):
     rig = tmp_path / "mine.toml"
     rig.write_text(load_rig(name).changed(FORGIVING).text)
-    done = hil("rehearse", rig, "--arm", "--duration", 5, "--json", "--out", tmp_path / "out")
+    done = hil("rehearse", rig, "--arm", "--duration", 12, "--json", "--out", tmp_path / "out")
     result = json.loads(done.stdout)
     assert (done.returncode, result["faults"]) == (0, [])
     assert result["controller"]["state"] == "active"
