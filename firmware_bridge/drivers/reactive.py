@@ -21,14 +21,18 @@ class ReactiveDriver(PowerDriver):
         own = terms._replace(power_pu=0.0, reactive_pu=terms.power_pu, rate_pu_per_s=math.inf)
         super().__init__(own, clock)
         self._pace = Limiter(terms)
+        self._active_pu = 0.0
 
     def connect(self) -> Dialogue[None]:
         yield from super().connect()
         if self.limits:
+            self._active_pu = self.limits.power_pu
             self.limits = replace(self.limits, power_pu=self.limits.reactive_pu)
 
     def _wanted_pu(self) -> float:
-        return min(self._terms.reactive_pu, self.limits.reactive_pu) if self.limits else 0.0
+        """What is available reads as no more than the active limit, which for a STATCOM is 0."""
+        reactive_pu = self.limits.reactive_pu if self.limits else 0.0
+        return min(self._terms.reactive_pu, reactive_pu, self._active_pu)
 
     def _encode(self, frame: Frame, column: int) -> tuple[int, bytes]:
         reactive_pu, _ = self._pace.setpoints(self._clock(), frame.power_pu[column], 0.0)

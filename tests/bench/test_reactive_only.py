@@ -23,6 +23,7 @@ def test_its_commands_reach_the_grid_as_reactive_power_and_are_scored_so():
         active, reactive = run.fleet.tick(1 / 30)
     assert [*active, *reactive] == pytest.approx([0, 0, 0.3, -0.2])
     assert [health.power_pu for health in run.fleet.health()] == pytest.approx([0.3, -0.2])
+    assert [health.fault for health in run.fleet.health()] == [None, None]
     linear = run.plant.linearise()
     assert np.array_equal(run.simulation.wired(linear).b[:, :2], linear.b[:, 2:])
 
