@@ -28,6 +28,9 @@ LARGE_DEMAND = 0.3
 OVER_USUAL = 2.0
 USUAL_S = 300.0
 
+STEEP_RISES, STEEP_RISE, STEEP_DEMAND = 5, 1.25, 0.45
+"""No beat rises so steeply for so long, and ever faster. That is tried before it saturates."""
+
 SATURATED_S = 30.0
 SATURATED_SHARE = 0.4
 DYING_SHARE = 0.5
@@ -102,7 +105,7 @@ class DangerWatch:
             return None
         demands = np.array(self._demands)
         growths = (_growth(demands, pace, saturated) for pace in PACES)
-        return next(filter(None, growths), None) or self._saturation(demands)
+        return next(filter(None, growths), None) or _steep(demands) or self._saturation(demands)
 
     def interrupted(self, time_s: float) -> str | None:
         """Take the news that a fault has withdrawn the output.
@@ -133,6 +136,23 @@ class DangerWatch:
         return f"converter {name} has been at its limit for {self._saturated_s:.0f} s"
 
 
+def _steep(demands: Floats) -> str | None:
+    recent = demands[-STEEP_RISES - 1 :]
+    if (
+        len(recent) > STEEP_RISES
+        and recent[0] > 0
+        and recent[-1] > max(STEEP_DEMAND, OVER_USUAL * np.median(demands))
+        and (recent[1:] > STEEP_RISE * recent[:-1]).all()
+        and np.diff(recent).argmax() == STEEP_RISES - 1
+    ):
+        return _grew(recent[-1] / recent[0], STEEP_RISES)
+    return None
+
+
+def _grew(factor: float, spans: int) -> str:
+    return f"an oscillation grew {factor:.1f}-fold in {spans * SPAN_S:g} s under control"
+
+
 def _growth(demands: Floats, pace: int, saturated: bool) -> str | None:
     steps = demands[len(demands) % pace :].reshape(-1, pace).mean(axis=1)
     recent = steps[-RISES - 1 :]
@@ -149,5 +169,5 @@ def _growth(demands: Floats, pace: int, saturated: bool) -> str | None:
         and recent[-1] == steps[-RECORD_STEPS:].max()
         and recent[0] > OVER_USUAL * usual
     ):
-        return f"an oscillation grew {factor:.1f}-fold in {RISES * pace * SPAN_S:g} s under control"
+        return _grew(factor, RISES * pace)
     return None

@@ -16,8 +16,11 @@ PHASE_S = 3.0
 SHARE = 0.5
 CLEAR_PER_S = 0.025
 """A rate of growth, or a difference of two, that counts."""
-PLAIN_PER_S = 0.1
-"""A swing that grew this fast, and shrinks under half the output, needs no more proof."""
+GROWING_PER_S, PLAIN_PER_S = 0.1, 0.15
+"""A swing that grew this fast, and slows by this much, needs no more proof and cannot wait for it.
+
+A forced one that builds up slows too, but by less.
+"""
 FADE_S = 0.4
 _SETTLES_S = 0.5
 _GONE = 0.3
@@ -46,7 +49,7 @@ class Trial:
         self._rates.append(growth_per_s(np.array(settled), self._frames_per_s))
         before, half, *after = self._rates
         if not after:
-            return "feeds" if before > PLAIN_PER_S and half < -CLEAR_PER_S else None
+            return "feeds" if before > GROWING_PER_S and before - half > PLAIN_PER_S else None
         # A swing that has all but gone was forced, and the forcing has ended.
         lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:

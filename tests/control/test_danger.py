@@ -123,3 +123,9 @@ def test_the_rate_of_growth_is_read_from_3_s_whatever_the_offset(damping):
 def test_harmonics_are_not_read_as_damping():
     swing = mode(1.0, 0.63, 0.0) + mode(0.2, 1.89, 0.0, phase=1.0)
     assert growth_per_s(swing[:30, None], 10) == pytest.approx(0, abs=0.01)
+
+
+def test_a_steep_growth_is_tried_before_it_saturates_even_after_a_larger_swing():
+    pushed = mode(3.0, 0.6, 0.3) + mode(0.01, 0.6, -0.08)
+    tried_s, _ = verdict(pushed)
+    assert np.abs(pushed[(TIME_S > 3) & (TIME_S < tried_s)]).max() < 1.3
