@@ -294,7 +294,8 @@ class Controller:
             parts = ", ".join(standby.reserve.parts)
             self._note("gains", f"a reserve law acts without {parts}")
         elif reserve and not standby.reserve:
-            self._note("gains", "all parts are back, and so is the full law")
+            back = "all parts are back, and so is the full law"
+            self._note("gains", "the new law needs no lost part" if self._intake.loss else back)
         if (loss := self._intake.loss) and not (fault or unserved):
             self._alarm(loss, loss)
         self._unserved_s = self._unserved_s + self.setup.step_s if unserved and not fault else 0.0

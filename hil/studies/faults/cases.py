@@ -67,7 +67,7 @@ _GROWN, _UNANSWERED = r"delay has grown by \d+ ms", "converter VSC7 did not answ
 _MOVED = r"angle from \w+ to \w+ has moved"
 _NOTICED = "rolled back|probing test is due"
 _WITHOUT = "a reserve law acts without .*"
-_G2_DIES, _VSC7_DIES = do.dead_pmus("G2", for_s=20), do.dead_converters("VSC7")
+_G2_DIES = do.dead_pmus("G2", for_s=20)
 
 FAULTS = (
     Fault("5 % frame loss", do.frame_loss, UNMOVED, "frames are being lost"),
@@ -104,8 +104,10 @@ FAULTS = (
     Fault("Delay step to 400 ms for 5 s", do.uplink_delay(5.0), RECOVERS, _GROWN),
     Fault("Delay step to 400 ms for good", do.uplink_delay(inf), RECOVERS, f"{_GROWN} and stays"),
     Fault("Downlink delay step to 200 ms", do.downlink_delay, RECOVERS, _GROWN),
-    Fault("Dead converter", _VSC7_DIES, STANDS_IN, _UNANSWERED, lost_converters=(0,)),
-    Fault("Dead converter, power mode", _VSC7_DIES, STANDS_IN, _UNANSWERED, "power mode", (0,)),
+    Fault("Dead converter", do.dead_converter, STANDS_IN, _UNANSWERED, lost_converters=(0,)),
+    Fault(
+        "Dead converter, power mode", do.dead_converter, STANDS_IN, _UNANSWERED, "power mode", (0,)
+    ),
     Fault(
         "Converter reboot", do.converter_reboot, STANDS_IN, "lost its gains", lost_converters=(0,)
     ),

@@ -190,17 +190,11 @@ def downlink_delay(trial: Trial) -> None:
     trial.go(20.0)
 
 
-def dead_converters(*names: str, answers: bool = False) -> Script:
+def dead_converter(trial: Trial) -> None:
     """For 20 s. That is visible when the first answer is overdue."""
-
-    def script(trial: Trial) -> None:
-        trial.inject(2 * trial.run.link_delay_s)
-        for name in names:
-            outage = ConverterOutage(at_s=0, converter=name, duration_s=20.0, answers=answers)
-            trial.run.simulation.schedule(outage)
-        trial.go(40.0)
-
-    return script
+    trial.inject(2 * trial.run.link_delay_s)
+    trial.run.simulation.schedule(ConverterOutage(at_s=0, converter="VSC7", duration_s=20.0))
+    trial.go(40.0)
 
 
 def converter_reboot(trial: Trial) -> None:
