@@ -17,12 +17,12 @@ def check(
         bool,
         typer.Option(
             "--pulse",
-            help="Pulse each converter for 10 to 60 s, to measure its sign and response time.",
+            help="Pulse each converter for 10 to 80 s, to measure its sign and response time.",
         ),
     ] = False,
     pulse_share: Annotated[
         float,
-        typer.Option(metavar="SHARE", help="Size of the pulses, as a share of the limit."),
+        typer.Option(metavar="SHARE", help="Largest pulse, as a share of the limit."),
     ] = 0.2,
     listen: ListenOption = 3.0,
     as_json: JsonFlag = False,

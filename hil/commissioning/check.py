@@ -13,10 +13,11 @@ from firmware_bridge.errors import SetupError
 from firmware_bridge.fleet import Fleet
 from firmware_bridge.plan import Endpoint
 from hil.arrays import Floats
-from hil.commissioning import pulses
+from hil.commissioning import pulses, swing
 from hil.commissioning.check_converters import Trial
 from hil.commissioning.check_packets import without_answer
 from hil.commissioning.check_streams import Check, Listener
+from hil.commissioning.swing import SwingWatch
 from hil.loop import converters
 from hil.pmu import Sample
 from hil.rig.rig import Rig
@@ -35,7 +36,7 @@ async def check_rig(
     pulse_share: float = 0.0,
     on_check: Callable[[Check], None] = lambda check: None,
 ) -> list[Check]:
-    """`pulse_share` is the pulses' size over each converter's limit. At 0 none is commanded."""
+    """`pulse_share` is the pulses' largest size over each converter's limit. At 0 none is sent."""
     checks: list[Check] = []
 
     def note(*found: Check) -> None:
@@ -49,8 +50,9 @@ async def check_rig(
             for client in listener.clients.values():
                 running.start(client.run())
             note(*listener.judge(await _listen(listener, listen_s)))
+            watch = await _watch_swing(rig, listener, pulse_share) if pulse_share else None
             for endpoint in rig.endpoints:
-                note(*await _converter(rig, endpoint, listener, pulse_share))
+                note(*await _converter(rig, endpoint, listener, pulse_share, watch))
     if all(check.passed for check in checks):
         try:
             converters.open_fleet(rig, rig.endpoints)
@@ -72,8 +74,25 @@ async def _listen(listener: Listener, listen_s: float) -> list[Sample]:
     return samples
 
 
+async def _watch_swing(rig: Rig, listener: Listener, pulse_share: float) -> SwingWatch | None:
+    """Hears the ambient swing, and stays on the listener. None if the PMUs cannot show it."""
+    largest_pu = max((each.limit_pu for each in rig.endpoints), default=0.0)
+    if not (listener.all_streaming and largest_pu):
+        return None
+    watch = SwingWatch(rig, pulse_share * largest_pu)
+    listener.on_sample = watch.add
+    give_up_s = monotonic() + 2 * swing.LISTEN_S
+    while not watch.has_listened and monotonic() < give_up_s:
+        await asyncio.sleep(0.05)
+    return watch if watch.has_listened else None
+
+
 async def _converter(
-    rig: Rig, endpoint: Endpoint, listener: Listener, pulse_share: float
+    rig: Rig,
+    endpoint: Endpoint,
+    listener: Listener,
+    pulse_share: float,
+    watch: SwingWatch | None = None,
 ) -> list[Check]:
     subject = f"converter {endpoint.name}"
     async with AsyncExitStack() as stack:
@@ -84,9 +103,11 @@ async def _converter(
             return [Check(subject, "set-up", detail, f"correct converters.{endpoint.name}")]
         checks = await _link(rig, endpoint, fleet)
         if all(check.passed for check in checks):
-            checks += await Trial(rig, endpoint, fleet, pulse_share * endpoint.limit_pu).run()
+            checks += await Trial(
+                rig, endpoint, fleet, pulse_share * endpoint.limit_pu, watch
+            ).run()
         if pulse_share and all(check.passed for check in checks):
-            checks += await _pulse(rig, endpoint.name, fleet, listener, pulse_share)
+            checks += await _pulse(rig, endpoint.name, fleet, listener, pulse_share, watch)
         for failure in await fleet.hand_back():
             detail = f"it{failure.removeprefix(f'Converter {endpoint.name}').removesuffix('.')}"
             checks.append(Check(subject, "release", detail, "return it to its own control by hand"))
@@ -125,19 +146,29 @@ async def _link(rig: Rig, endpoint: Endpoint, fleet: Fleet) -> list[Check]:
 
 
 async def _pulse(
-    rig: Rig, name: str, fleet: Fleet, listener: Listener, share: float
+    rig: Rig, name: str, fleet: Fleet, listener: Listener, share: float, watch: SwingWatch | None
 ) -> list[Check]:
     subject, size_pu = f"converter {name}", share * rig.converters[name].limit_pu
-    if not listener.all_streaming:
-        return [Check(subject, "response", "no pulses were sent", "bring up every source first")]
+    if not (watch and listener.all_streaming):
+        mend = "bring up every source first, with data that can be used"
+        return [Check(subject, "response", "no pulses were sent", mend)]
     if rig.grid.frames_per_s < pulses.LEAST_RATE:
         mend = f"raise grid.frames_per_s to {pulses.LEAST_RATE}, or confirm its sign another way"
         return [Check(subject, "response", "frames this slow cannot show it", mend)]
     is_reactive = rig.converters[name].reactive_only
     test = pulses.PulseTest(size_pu, rig.grid.frames_per_s)
+    watch.start()
     while (train := test.next_train()) is not None:
-        test.add(train, await _play(rig, train, fleet, listener, is_reactive))
+        test.add(*await _play(rig, train, fleet, listener, watch, is_reactive))
+    watch.stop()
     response = test.response
+    if response is None and (restraint := watch.restraint()):
+        allowed, why, mend = restraint
+        detail = (
+            f"{why} kept the pulses to ±{allowed * size_pu:.2g} pu of the {size_pu:g} asked for, "
+            "and no PMU saw a response to so little"
+        )
+        return [Check(subject, "response", detail, f"{mend}; and check that its power stage is on")]
     if response is None:
         detail = f"no PMU saw pulses of ±{size_pu:g} pu within {pulses.LONGEST_DELAY_S:g} s"
         mend = "check that its power stage is enabled and fast, or raise --pulse-share"
@@ -155,23 +186,28 @@ async def _pulse(
 
 
 async def _play(
-    rig: Rig, train: Floats, fleet: Fleet, listener: Listener, is_reactive: bool
-) -> Floats:
-    """Answer each sample with the next command, as the controller would. Gives the angles, or for
-    reactive power the logs of the magnitudes, which it moves as active power does the angles.
+    rig: Rig, train: Floats, fleet: Fleet, listener: Listener, watch: SwingWatch, is_reactive: bool
+) -> tuple[Floats, Floats]:
+    """Answer each sample with as much of the next command as the swing allows.
+
+    Gives what was commanded, and the angles, or for reactive power the logs of the magnitudes,
+    which it moves as active power does the angles.
     """
     sites = len(rig.sites)
     angles_rad, silence = np.full((len(train), sites), np.nan), np.zeros(sites)
+    sent_pu = np.zeros(len(train))
     first: int | None = None
     done = asyncio.Event()
 
     def answer(sample: Sample) -> None:
         nonlocal first
+        watch.add(sample)
         first = sample.index if first is None else first
         row, power_pu = sample.index - first, 0.0
         if row < len(train):
             moved = np.log(sample.magnitude) if is_reactive else sample.angle_rad
-            angles_rad[row], power_pu = moved[:sites], float(train[row])
+            angles_rad[row], power_pu = moved[:sites], watch.share * float(train[row])
+            sent_pu[row] = power_pu
         elif row > len(train) + 3:
             done.set()
         fleet.send(sample.time_s, silence, silence, 0.0, [power_pu], [power_pu])
@@ -181,5 +217,5 @@ async def _play(
         with suppress(TimeoutError):  # if the PMUs fall silent, the converter fades by itself
             await asyncio.wait_for(done.wait(), pulses.ROUND_S + _CONNECT_S)
     finally:
-        listener.on_sample = lambda sample: None
-    return angles_rad
+        listener.on_sample = watch.add
+    return sent_pu, angles_rad

@@ -21,7 +21,7 @@ from scipy.signal import lfilter
 from hil.arrays import Floats
 
 ROUND_S = 10.0
-MOST_ROUNDS = 6
+MOST_ROUNDS = 8
 """Pulses go on, a round at a time, until the response is beyond doubt."""
 LONGEST_DELAY_S = 0.8
 LEAST_RATE = 25
@@ -60,7 +60,9 @@ class PulseTest:
         return self._size_pu * np.repeat(self._random.permutation(signs), width)
 
     def add(self, train: Floats, angles_rad: Floats) -> None:
-        """Row k holds frame k's angles, NaN if lost. `train[k]` was commanded on seeing them."""
+        """Row k holds frame k's angles, NaN if lost. `train[k]` was commanded on seeing them,
+        and may be smaller than `next_train` asked.
+        """
         rows = np.column_stack([train, angles_rad])
         # A row of NaN keeps the regression from reaching across the pause between rounds.
         self._rounds.append(np.vstack([rows, np.full_like(rows[0], np.nan)]))
@@ -99,14 +101,15 @@ def _fit(table: Floats, lags: int) -> tuple[Floats, Floats]:
     """By lag: b, and Δθ after a step of u. Both are in standard errors."""
     regressors, target = table[:, :-1], table[:, -1]
     spare = len(target) - regressors.shape[1]
-    if spare < regressors.shape[1] or np.ptp(target) == 0:
+    if spare < regressors.shape[1] or np.ptp(target) == 0 or not regressors[:, :lags].any():
         return np.zeros(lags), np.zeros(lags)
     inverse = np.linalg.pinv(regressors)
     fitted = inverse @ target
     noise = np.linalg.norm(target - regressors @ fitted) / np.sqrt(spare)
 
     def scores(estimator: np.ndarray) -> Floats:
-        return estimator @ target / (noise * np.linalg.norm(estimator, axis=1))
+        errors = noise * np.linalg.norm(estimator, axis=1)
+        return estimator @ target / np.where(errors > 0, errors, np.inf)
 
     stepped = lfilter([1.0], np.r_[1.0, -fitted[lags:-1]], inverse[:lags], axis=0)
     return scores(inverse[:lags]), scores(stepped)

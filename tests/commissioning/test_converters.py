@@ -2,6 +2,7 @@
 
 import asyncio
 from importlib.resources import files
+from itertools import groupby
 from time import monotonic
 
 import pytest
@@ -112,8 +113,37 @@ async def test_with_pulses_the_meter_judges_the_dead_man(profiled):
         async with serve(kind(monotonic), TCP) as url:
             rig = rig_at(url, **profiled)
             async with open_fleet(rig, rig.endpoints) as fleet:
-                *_, last = await Trial(rig, rig.endpoints[0], fleet, 0.04).run()
+                *_, last = await Trial(rig, rig.endpoints[0], fleet, 0.04, Allowing()).run()
         assert (last.name, last.passed) == ("dead-man", kind is Inverter)
+
+
+class Allowing:
+    """A swing watch that allows a quarter, then the whole, and stops when `swings` says."""
+
+    def __init__(self, swings=lambda: False):
+        self._shares, self._swings = iter([0.25]), swings
+        self.start = self.stop = lambda: None
+
+    share = property(lambda self: next(self._shares, 1.0))
+    must_stop = property(lambda self: self._swings())
+
+
+@asynchronous
+async def test_a_held_step_grows_as_the_swing_allows_and_is_taken_back_when_it_does_not(profiled):
+    device, full_s, seen = Inverter(monotonic), [], []
+
+    def swings():
+        """From just after the host has fallen silent on the full step."""
+        seen.append(round(device.setpoint_pu, 3))
+        full_s.extend([monotonic()] * (seen[-1] == 0.04))
+        return bool(full_s) and monotonic() > full_s[0] + 1.4
+
+    async with serve(device, TCP) as url:
+        rig = rig_at(url, **profiled)
+        async with open_fleet(rig, rig.endpoints) as fleet:
+            *_, last = await Trial(rig, rig.endpoints[0], fleet, 0.04, Allowing(swings)).run()
+    assert [size for size, _ in groupby(seen) if size] == [0.01, 0.04]
+    assert last.passed and "by its registers alone: the swing allowed no step" in last.detail
 
 
 @pytest.mark.parametrize(
