@@ -62,6 +62,11 @@ class Window:
         if self._filled <= len(self._frames):
             self._frames[self._filled - 1] = sample.angle_rad, sample.frequency_hz
 
+    @property
+    def swing_hz(self) -> float:
+        """The rms of the sites' frequencies about their mean, less each site's standing offset."""
+        return float(np.sqrt(np.nanvar(centred(self._frames[:, 1]), axis=0).mean()))
+
     def states(self) -> Floats:
         """The paper's x. Angles are taken from their first values, so a gap loses no turn."""
         angles_rad, frequency_hz = self._frames.transpose(1, 0, 2)
@@ -93,6 +98,7 @@ class Recover(Job):
         windows = self.before.states(), self.after.states()
         experiment = Experiment(*windows, gains, change, setup.frames_per_s, setup.nominal_hz)
         try:
-            return Finding(self.number, design=checked_design(experiment, setup.goal))
+            design = checked_design(experiment, setup.goal, setup.control.paper.delay_s)
+            return Finding(self.number, design=design)
         except Refusal as refusal:
             return Finding(self.number, refusal=str(refusal))

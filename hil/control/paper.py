@@ -20,8 +20,9 @@ from hil.control.jobs import Watch
 from hil.control.messages import Event, Finding, Verified
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
+from hil.design import claims
 from hil.design.law import Gains
-from hil.design.outcome import Claim
+from hil.design.outcome import Claim, Design
 from hil.design.recipe import as_gains
 from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode, least_damped
@@ -30,7 +31,7 @@ from hil.pmu.sample import Sample
 Stage = Literal["listening", "first", "second", "verifying", "watching"]
 
 WINDOWS = 4
-"""From the start to verified gains."""
+"""From the start to the verdict on the design."""
 WATCH_EVERY_S = 20.0
 METER_EVERY_S = 60.0
 SETTLE_S = 10.0
@@ -38,6 +39,8 @@ SETTLE_S = 10.0
 MOST_BREAKS = 3
 """Of stretches in a row too short for the meter. Untried gains may be what cuts them short."""
 SAME_LINE_HZ = 0.02
+CALMER = 0.7
+"""Twice the damping leaves this share of an ambient swing."""
 RAMP_S = 5.0
 WITHDRAWAL_S = 1.0
 
@@ -58,6 +61,7 @@ class PaperRecipe(Schedule):
         self._baseline: Baseline | None = offered.baseline if offered else None
         self._open_modes: list[Mode] = []
         self._open_lines_hz: list[float] = []
+        self._open_swing_hz = inf
         self._first_window = Window(setup)
         self._since_s = self._watch_at_s = inf
         self._unbroken_s, self._breaks = 0.0, 0
@@ -105,7 +109,7 @@ class PaperRecipe(Schedule):
         if harm := self._clear_harm(finding.modes or []) or self._new_line(finding.forced):
             return self._give_up(f"rolled back: {harm}", time_s)
         if not self._closing:
-            return []
+            return self._reconsider(finding.modes or [], time_s)
         if self._stage == "listening":
             return self._after_listening(finding, time_s)
         if self._stage == "first":
@@ -143,10 +147,13 @@ class PaperRecipe(Schedule):
     def _after_listening(self, finding: Finding, time_s: float) -> list[Event]:
         modes = self._open_modes = finding.modes or []
         self._open_lines_hz = [line.frequency_hz for line in finding.forced]
+        self._open_swing_hz = self._window.swing_hz
         offered, self._offered = self._offered, None
         if not modes:
             return self._rest("no lightly damped mode shows, so no gains are tried", time_s)
         if min(mode.damping_interval[0] for mode in modes) >= self.setup.control.target_damping:
+            alone = "only the mode meter has spoken: the recipe has made no model"
+            self.claim = claims.confirmed(claims.claim_on(modes, self.setup.goal), alone)
             return self._rest("the grid is damped well enough by itself", time_s)
         if offered:
             self.adopt(offered.design)
@@ -170,20 +177,44 @@ class PaperRecipe(Schedule):
         return [Event(time_s, "design", finding.design.summary)]
 
     def _after_verifying(self, modes: list[Mode], time_s: float) -> list[Event]:
-        if not modes:
-            return self._give_up("rolled back: no mode shows, so nothing is verified", time_s)
-        now, before, goal = least_damped(modes), least_damped(self._open_modes), self.setup.goal
-        measured = f"{_told(now)}, and with no gains {_told(before)}"
-        if now.damping_ratio < before.damping_ratio:
+        before, goal = least_damped(self._open_modes), self.setup.goal
+        if modes:
+            now = least_damped(modes)
+            measured, helps = _told(now), now.damping_ratio >= before.damping_ratio
+        else:
+            # The meter loses sight of a mode that is damped very well, and of one lost in noise.
+            share = self._window.swing_hz / self._open_swing_hz
+            measured = f"no mode shows, the swing is {share:.0%} of what it was"
+            helps = share <= CALMER
+        measured += f", and with no gains {_told(before)}"
+        if not helps:
             return self._give_up(f"rolled back: {measured}", time_s)
         assert self.design and self._baseline
-        short = now.damping_ratio < goal.target_damping
-        shortfall = self.design.shortfall or (f"measured, {_told(now)}" if short else None)
-        self.design = replace(self.design, shortfall=shortfall)
+        self.claim = claims.confirmed(claims.claim_on(modes, goal), self._objection(self.design))
+        self.design = replace(self.design, shortfall=claims.shortfall(self.claim))
         self.verified = Verified(goal.sites, goal.converters, self.design, self._baseline)
-        return self._rest(
-            f"{'kept, under the target' if short else 'verified'}: {measured}", time_s
-        )
+        outcome = "verified" if self.claim.meets_target else "kept, with the target not shown"
+        return self._rest(f"{outcome}: {measured}", time_s)
+
+    def _objection(self, design: Design) -> str | None:
+        """The recipe's model is the second estimator: it shares no data with this reading."""
+        goal = self.setup.goal
+        weak = [
+            m for m in claims.in_band(design.modes, goal) if m.damping_ratio < goal.target_damping
+        ]
+        if not weak:
+            return None
+        return f"the recipe's model puts {claims.described(least_damped(weak))} under the target"
+
+    def _reconsider(self, modes: list[Mode], time_s: float) -> list[Event]:
+        """Later readings can take the claim back. They cannot make it: one would, by chance."""
+        claim = claims.claim_on(modes, self.setup.goal)
+        if not (self.claim.meets_target and any(m.verdict == "short" for m in claim.modes)):
+            return []
+        assert self.design
+        self.claim, self.design = claim, replace(self.design, shortfall=claims.shortfall(claim))
+        self.activity = f"{_ACTIVITIES['watching']}; kept, but {self.design.shortfall}"
+        return [Event(time_s, "alarm", f"the target is no longer met: {self.design.shortfall}")]
 
     def step_down(self, harm: str, time_s: float) -> list[Event]:
         events, self.urgent = self._give_up(f"rolled back: {harm}", time_s), True
@@ -196,6 +227,8 @@ class PaperRecipe(Schedule):
         if self.setup.control.adapt or not (self.design and self.settled):
             self.adopt(None)
             self._enter("listening", self.no_gains)
+        else:
+            self.activity = f"{_ACTIVITIES['watching']}; the gains are from before the grid changed"
         return [Event(time_s, "change", f"{change}; older data is dropped")]
 
     def _give_up(self, outcome: str, time_s: float) -> list[Event]:

@@ -29,6 +29,9 @@ class PaperSettings(Table):
     window_s: float = Field(
         default=300.0, ge=120, le=1800, description="The length of each window."
     )
+    delay_s: float | None = Field(
+        default=None, ge=0, le=0.4, description="The loop's delay, if known, to design for."
+    )
 
     @field_validator("start_gains", mode="wrap")
     @classmethod

@@ -1,15 +1,19 @@
 """The paper's design on a recovered swing model, and the checks that it must pass before it runs.
 
 The paper's loop has no filter and no delay. The loop that runs has both, and the recipe measures
-neither. So the gain is designed as written, and then tried with the law's filter, over a range of
-delays, on models as far from the estimate as its error.
+neither. So each gain is designed as written, and then tried with the law's filter, over a range of
+delays, on models as far from the estimate as its error. If the rig states its delay, the range is
+narrow, and the design's aim is raised until that loop has the target.
 """
+
+from contextlib import suppress
+from math import ceil
 
 import numpy as np
 from scipy.linalg import block_diag, expm
 
 from hil.arrays import Complexes, Floats
-from hil.design.claims import LISTED_DAMPING
+from hil.design.claims import LISTED_DAMPING, in_band
 from hil.design.cost import AMBIENT_SHARE
 from hil.design.law import Gains, StateSpace, centred, signal_filter
 from hil.design.mlqr import damping_ratios, modal_lqr
@@ -23,7 +27,17 @@ INTER_AREA_HZ = (0.1, 1.0)
 MOST_INPUT_ERROR = 1 / 3
 """Each column of B must be three times its own standard error."""
 DELAYS_S = (0.0, 0.1, 0.2)
+"""The loop must be stable with each, if the rig states no delay."""
+DELAY_DOUBT_S = 0.05
+"""A stated delay may be wrong by this much."""
 
+_AIMS = 1.12 ** np.arange(1, 13)
+_HIGHEST_AIM = 0.4
+_METER_ERRORS = 4.0
+"""Two for the width of the meter's interval, and two for where it falls."""
+_WELL_METERED = 0.10
+"""Above this the meter's interval widens about as fast as the damping rises."""
+_NOT_WORTH_MORE_GAIN = 0.005
 _GAIN_FACTORS = np.geomspace(1, 10, 25)
 _MARGIN_DELAYS_S = np.linspace(0, 0.5, 26)
 
@@ -45,31 +59,69 @@ def as_gains(on_speeds: Floats, converters: int) -> Gains:
     return Gains.from_matrix(np.hstack([on_speeds, np.zeros_like(on_speeds)]), converters)
 
 
-def checked_design(experiment: Experiment, goal: Goal) -> Design:
-    """The paper's gains with their evidence. Raises Refusal if the data cannot support them."""
+def checked_design(experiment: Experiment, goal: Goal, delay_s: float | None = None) -> Design:
+    """The paper's gains with their evidence. Raises Refusal if the data cannot support them.
+
+    With the loop's `delay_s`, modal LQR aims as high as the loop that really runs needs.
+    """
     model, draws = experiment.model(), experiment.draws()
     _require_known_inputs(input_errors(model, draws), goal)
-    ratings_pu = np.resize(goal.limits_pu, len(goal.channels))
-    gain = centred(speed_gains(model, goal.target_damping, ratings_pu))
+    designs = [_aimed(goal.target_damping, experiment, [model, *draws], goal, delay_s)]
+    if delay_s is None:
+        return designs[0]
+    window_s = len(experiment.after) / experiment.frames_per_s
+    lacks = [_lack(designs[0].modes, goal, window_s)]
+    for aim in goal.target_damping * _AIMS:
+        if min(lacks) == 0 or aim > _HIGHEST_AIM:
+            break
+        with suppress(Refusal):
+            designs.append(_aimed(aim, experiment, [model, *draws], goal, delay_s))
+            lacks.append(_lack(designs[-1].modes, goal, window_s))
+    near_best = np.array(lacks) <= min(lacks) + _NOT_WORTH_MORE_GAIN
+    return designs[int(near_best.argmax())]
+
+
+def _aimed(
+    aim: float, experiment: Experiment, models: list[SwingModel], goal: Goal, delay_s: float | None
+) -> Design:
+    """`models` are the estimate, then those drawn around it."""
+    model, ratings_pu = models[0], np.resize(goal.limits_pu, len(goal.channels))
+    gain = centred(speed_gains(model, aim, ratings_pu))
     if not gain.any():
         raise Refusal("its model shows no inter-area mode under the target that a converter moves")
-    step_s = 1 / experiment.frames_per_s
-    loop, *drawn = (FilteredLoop(each, gain, step_s) for each in (model, *draws))
-    _require_stable([loop, *drawn])
+    loop, *drawn = (FilteredLoop(each, gain, 1 / experiment.frames_per_s) for each in models)
+    _require_stable([loop, *drawn], DELAYS_S if delay_s is None else _around(delay_s))
     power_pu = np.nanstd(experiment.after[:, model.speeds] @ gain.T, axis=0)
     if any(power_pu > AMBIENT_SHARE * ratings_pu):
         raise Refusal("the gain would often saturate a converter")
-    modes = _modes(loop, drawn, goal.sites)
+    modes = _modes(loop, drawn, goal.sites, delay_s or 0.0)
     return Design(
         gains=as_gains(gain, len(goal.converters)),
         modes=modes,
-        margins=loop.margins(),
+        margins=loop.margins(delay_s or 0.0),
         reach=[],
         power_rms_pu=dict(zip(goal.converters, power_pu.tolist(), strict=False)),
         loop_delay_s=None,
-        shortfall=_shortfall(modes, goal.target_damping),
+        shortfall=_shortfall(in_band(modes, goal), goal.target_damping, delay_s is not None),
         model=loop.plant,
     )
+
+
+def _around(delay_s: float) -> tuple[float, ...]:
+    return max(0.0, delay_s - DELAY_DOUBT_S), delay_s, delay_s + DELAY_DOUBT_S
+
+
+def _lack(modes: list[Mode], goal: Goal, window_s: float) -> float:
+    """How much damping the modes lack, at worst, for one window of the meter to show the target.
+
+    T seconds of ambient data give a damping ζ to within √(ζ / ωT), as a standard error.
+    """
+    lack = 0.0
+    for mode in in_band(modes, goal):
+        error = np.sqrt(goal.target_damping / (2 * np.pi * mode.frequency_hz * window_s))
+        shown = min(goal.target_damping + _METER_ERRORS * error, _WELL_METERED)
+        lack += max(0.0, max(goal.target_damping, shown) - mode.damping_interval[0])
+    return lack
 
 
 class FilteredLoop:
@@ -80,30 +132,40 @@ class FilteredLoop:
         self._feedback = gain @ self.plant.C[: gain.shape[1]]
 
     def poles(self, delay_s: float = 0.0, factor: float = 1.0) -> Complexes:
-        """With the delay rounded to whole frames, and the gain `factor` times as large."""
-        a, b, step_s = self.plant.A, self.plant.B, self.plant.dt
-        order, in_transit = len(a), round(delay_s / step_s) * b.shape[1]
-        # The rows of `commands` give the newest command, then those on their way to the grid.
-        commands = block_diag(factor * self._feedback, np.eye(in_transit))
-        grid = np.eye(order, order + in_transit)
-        transition = np.vstack([a @ grid + b @ commands[in_transit:], commands[:in_transit]])
-        return _poles(np.linalg.eigvals(transition), step_s)
+        """With the gain `factor` times as large."""
+        multipliers = np.linalg.eigvals(self._transition(delay_s, factor))
+        return _poles(multipliers.astype(complex), self.plant.dt)
 
     def stable(self, delay_s: float = 0.0, factor: float = 1.0) -> bool:
         """Poles below the band are the system frequency's, which the law does not act on."""
         poles = self.poles(delay_s, factor)
         return bool((poles.real[np.abs(poles) > 2 * np.pi * BAND_HZ[0]] < 0).all())
 
-    def swings(self) -> tuple[Complexes, Complexes]:
-        """The poles with no delay, and each one's pattern in the speeds, as a column."""
-        multipliers, vectors = np.linalg.eig(self.plant.A + self.plant.B @ self._feedback)
-        return _poles(multipliers, self.plant.dt), np.vsplit(self.plant.C, 2)[0] @ vectors
+    def swings(self, delay_s: float = 0.0) -> tuple[Complexes, Complexes]:
+        """The poles, and each one's pattern in the speeds, as a column."""
+        multipliers, vectors = np.linalg.eig(self._transition(delay_s, 1.0))
+        speeds = np.vsplit(self.plant.C, 2)[0]
+        return _poles(multipliers, self.plant.dt), speeds @ vectors[: len(self.plant.A)]
 
-    def margins(self) -> Margins:
-        """From the paper's loop, which has no delay and so can lose none."""
-        factor = _last_stable(_GAIN_FACTORS, [self.stable(factor=f) for f in _GAIN_FACTORS])
-        delay_s = _last_stable(_MARGIN_DELAYS_S, [self.stable(d) for d in _MARGIN_DELAYS_S])
-        return Margins(factor, delay_s, 0.0)
+    def margins(self, delay_s: float = 0.0) -> Margins:
+        factor = _last_stable(_GAIN_FACTORS, [self.stable(delay_s, f) for f in _GAIN_FACTORS])
+        more_s, less_s = (
+            _last_stable(changes_s, [self.stable(delay_s + sign * each) for each in changes_s])
+            for sign, changes_s in ((1, _MARGIN_DELAYS_S), (-1, np.linspace(0, delay_s, 5)))
+        )
+        return Margins(factor, more_s, less_s)
+
+    def _transition(self, delay_s: float, factor: float) -> Floats:
+        a, b = self.plant.A, self.plant.B
+        (order, channels), frames = b.shape, round(delay_s / self.plant.dt, 6)
+        in_transit, early = ceil(frames) * channels, ceil(frames) - frames
+        # The rows of `commands` give the newest command, then those on their way to the grid.
+        commands = block_diag(factor * self._feedback, np.eye(in_transit))
+        grid = np.eye(order, order + in_transit)
+        acting = commands[in_transit:]
+        if early:  # for this share of the frame, the next command acts already
+            acting = (1 - early) * acting + early * commands[in_transit - channels : in_transit]
+        return np.vstack([a @ grid + b @ acting, commands[:in_transit]])
 
 
 def _filtered_plant(model: SwingModel, step_s: float) -> StateSpace:
@@ -141,8 +203,8 @@ def _require_known_inputs(errors: Floats, goal: Goal) -> None:
         )
 
 
-def _require_stable(loops: list[FilteredLoop]) -> None:
-    for delay_s in DELAYS_S:
+def _require_stable(loops: list[FilteredLoop], delays_s: tuple[float, ...]) -> None:
+    for delay_s in delays_s:
         if unstable := sum(not loop.stable(delay_s) for loop in loops):
             raise Refusal(
                 f"with the law's filter and {delay_s * 1000:.0f} ms of delay, the loop is unstable "
@@ -150,13 +212,15 @@ def _require_stable(loops: list[FilteredLoop]) -> None:
             )
 
 
-def _modes(loop: FilteredLoop, drawn: list[FilteredLoop], sites: tuple[str, ...]) -> list[Mode]:
-    poles, shapes = loop.swings()
+def _modes(
+    loop: FilteredLoop, drawn: list[FilteredLoop], sites: tuple[str, ...], delay_s: float
+) -> list[Mode]:
+    poles, shapes = loop.swings(delay_s)
     frequency_hz, damping = poles.imag / (2 * np.pi), damping_ratios(poles)
     listed = (
         (frequency_hz >= BAND_HZ[0]) & (frequency_hz <= BAND_HZ[1]) & (damping < LISTED_DAMPING)
     )
-    others = np.array([each.poles() for each in drawn])
+    others = np.array([each.poles(delay_s) for each in drawn])
     modes = []
     for at in np.flatnonzero(listed):
         twins = others[np.arange(len(others)), np.abs(others - poles[at]).argmin(axis=1)]
@@ -167,12 +231,16 @@ def _modes(loop: FilteredLoop, drawn: list[FilteredLoop], sites: tuple[str, ...]
     return sorted(modes, key=lambda mode: mode.frequency_hz)
 
 
-def _shortfall(modes: list[Mode], target: float) -> str | None:
+def _shortfall(modes: list[Mode], target: float, through_filter: bool) -> str | None:
     worst = min(modes, key=lambda mode: mode.damping_ratio, default=None)
     if worst is None or worst.damping_ratio >= target:
         return None
-    local = worst.frequency_hz > INTER_AREA_HZ[1]
-    why = "weighs inter-area modes only" if local else "does not allow for the law's filter"
+    if worst.frequency_hz > INTER_AREA_HZ[1]:
+        why = "weighs inter-area modes only"
+    elif through_filter:
+        why = "finds no gain that does better and passes its checks"
+    else:
+        why = "does not allow for the law's filter unless the rig states control.paper.delay_s"
     return (
         f"the {worst.frequency_hz:.2f} Hz mode should have only {worst.damping_ratio:.1%}: "
         f"the paper's design {why}"

@@ -1,4 +1,6 @@
 import copy
+from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -7,9 +9,12 @@ from support.paper import RATE, SITES, START, Bench, chain, setup
 from hil.bench.virtual import VirtualRun
 from hil.control.core import Controller
 from hil.control.experiment import Window
+from hil.control.messages import Finding, Verified
+from hil.control.paper import PaperRecipe
 from hil.design.mlqr import damping_ratios
 from hil.design.recipe import FilteredLoop, as_gains
 from hil.errors import InputError
+from hil.identify.mode import Mode
 from hil.pmu.sample import Sample
 from hil.rig.rig import load_rig
 
@@ -20,8 +25,35 @@ def designed():
 
 
 @pytest.fixture(scope="module")
-def verified(designed):
-    return copy.deepcopy(designed).until("watching")
+def verified():
+    return Bench(provable()).until("watching")
+
+
+def provable():
+    """A target and windows with which the meter's intervals, some ±5 points, can clear it."""
+    return setup(target=0.05, window_s=240, delay_s=0.0)
+
+
+def mode(low, high):
+    return Mode(0.5, (low + high) / 2, (low, high), {})
+
+
+def judged(design, modes, swing=0.5, adapt=True):
+    """The schedule after it has read `modes` under the design, with a target of 10 %."""
+    rig = setup(adapt=adapt)
+    schedule = PaperRecipe(rig, Verified(SITES, ("VSC",), design, "baseline"))
+    for size_hz, reading in ((0.01, [mode(0.02, 0.04)]), (0.01 * swing, modes)):
+        for index in range(121 * RATE):
+            schedule.tick(index / RATE, True, True)
+            frequency_hz = 60 + size_hz * np.sin(index) * np.array([1, 0, -1])
+            schedule.observe(Sample(index, 0, 0, np.zeros(3), np.ones(3), frequency_hz, None))
+        schedule.job(1, 121.0, Mock())
+        schedule.digest(Finding(1, modes=reading), 121.0)
+    return schedule
+
+
+def predicting(designed, low, high):
+    return replace(designed.controller.status().design, modes=[mode(low, high)])
 
 
 def true_damping(bench):
@@ -38,6 +70,7 @@ def test_one_gain_changes_at_one_whole_second_with_no_ramp(designed):
     assert changed.activate_s >= start.activate_s + start.ramp_s + 120
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_as_the_paper_assumes_is_damped_and_verified(verified):
     status = verified.controller.status()
     assert status.verified and status.settled
@@ -45,6 +78,42 @@ def test_a_grid_that_is_as_the_paper_assumes_is_damped_and_verified(verified):
     assert not status.design.gains.angle.any()
     assert status.open_modes[0].damping_ratio == pytest.approx(0.032, abs=0.025)
     assert verified.verified.design is status.design
+
+
+@pytest.mark.parametrize(
+    ("model", "meter", "shortfall"),
+    [
+        ((0.1, 0.16), [(0.11, 0.19)], None),
+        ((0.1, 0.16), [(0.08, 0.19)], "is uncertain"),
+        ((0.1, 0.16), [(0.11, 0.19), (0.05, 0.09)], "short of the target"),
+        ((0.06, 0.12), [(0.11, 0.19)], "the recipe's model"),
+        ((0.1, 0.16), [], "no mode of the band shows"),
+    ],
+)
+def test_the_target_is_claimed_only_if_meter_and_model_both_show_it(
+    designed, model, meter, shortfall
+):
+    schedule = judged(predicting(designed, *model), [mode(*each) for each in meter])
+    assert schedule.wanted.speed.any()
+    assert schedule.claim.meets_target == ("verified" in schedule.activity) == (shortfall is None)
+    assert shortfall in schedule.design.shortfall if shortfall else not schedule.design.shortfall
+
+
+def test_gains_under_which_no_mode_shows_go_unless_the_swing_has_fallen(designed):
+    schedule = judged(predicting(designed, 0.1, 0.16), [], swing=0.9)
+    assert "rolled back" in schedule.activity and not schedule.wanted.speed.any()
+
+
+@pytest.mark.parametrize(
+    "news", [Finding(2, modes=[mode(0.05, 0.09)]), Finding(2, change="an angle moved")]
+)
+def test_the_claim_ends_with_a_reading_under_the_target_or_a_change_of_the_grid(designed, news):
+    schedule = judged(predicting(designed, 0.1, 0.16), [mode(0.11, 0.19)], adapt=False)
+    schedule.digest(Finding(2, modes=[mode(0.07, 0.19)]), 200.0)
+    assert schedule.claim.meets_target
+    schedule.digest(news, 300.0)
+    assert not schedule.claim.meets_target and "verified" not in schedule.activity
+    assert schedule.wanted.speed.any()
 
 
 def test_a_change_of_ten_percent_is_refused_and_the_starting_gain_withdrawn():
@@ -89,6 +158,7 @@ def test_in_shadow_no_window_runs_until_it_is_armed():
     assert "first window" in bench.run(100).controller.status().activity
 
 
+@pytest.mark.slow
 def test_a_new_operating_point_starts_the_recipe_again(verified):
     bench = copy.deepcopy(verified)
     bench.shift_rad[0] = 0.2
@@ -105,8 +175,9 @@ def test_without_adapt_the_gains_stay_when_the_grid_changes():
     assert bench.controller.gains is gains and gains.speed.any()
 
 
+@pytest.mark.slow
 def test_a_restart_verifies_the_last_gains_without_a_new_experiment(verified):
-    bench = Bench(setup(), seed=1, offered=verified.verified).until("watching")
+    bench = Bench(provable(), seed=1, offered=verified.verified).until("watching")
     assert bench.controller.status().verified
     assert bench.updates[1].gains is verified.verified.design.gains
 

@@ -39,6 +39,14 @@ def test_the_filtered_loop_has_the_modes_that_the_plants_scorer_finds(delay_s):
     assert np.abs(slow[:, None] - found).min(axis=1).max() < 1e-6
 
 
+def test_half_a_frame_of_delay_gives_damping_midway_between_whole_frames():
+    loop = FilteredLoop(chain(), np.array(START), 1 / RATE)
+    less, half, more = (
+        damping_ratios(poles[poles.imag > 1]).min() for poles in map(loop.poles, (0.1, 0.125, 0.15))
+    )
+    assert (less - half) / (less - more) == pytest.approx(0.5, abs=0.1)
+
+
 def test_a_clear_experiment_gives_gains_whose_intervals_hold_the_truth(clear):
     design = checked_design(clear, GOAL)
     true = FilteredLoop(chain(), design.gains.speed, 1 / RATE).poles()
@@ -67,6 +75,19 @@ def test_a_gain_that_the_filter_and_a_delay_would_turn_against_the_grid_is_refus
     clear = experiment(fast, np.array(START), share=10.0, window_s=600)
     with pytest.raises(Refusal, match="200 ms of delay, the loop is unstable"):
         checked_design(clear, GOAL)
+    assert checked_design(clear, GOAL, delay_s=0.0).margins.more_delay_s < 0.2
+    with pytest.raises(Refusal, match="ms of delay, the loop is unstable"):
+        checked_design(clear, GOAL, delay_s=0.2)
+
+
+def test_with_a_stated_delay_the_loop_that_really_runs_reaches_the_target(clear):
+    def true_damping(design):
+        poles = FilteredLoop(chain(), design.gains.speed, 1 / RATE).poles(0.15)
+        return damping_ratios(poles[poles.imag > 1]).min()
+
+    stated = checked_design(clear, GOAL, delay_s=0.15)
+    assert true_damping(checked_design(clear, GOAL)) < 0.1 <= true_damping(stated)
+    assert stated.shortfall is None and stated.margins.less_delay_s == 0.15
 
 
 def test_reactive_inputs_get_gains_of_their_own():

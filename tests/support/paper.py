@@ -34,9 +34,11 @@ def experiment(model, gains, share, window_s=300, seed=0):
     return Experiment(before, after, gains, change, RATE, 60)
 
 
-def setup(adapt=True, armed=True, **paper):
+def setup(adapt=True, armed=True, target=0.1, **paper):
     paper = {"start_gains": START, "change_percent": 1000, "window_s": 120} | paper
-    control = ControlSettings(armed=armed, adapt=adapt, method="paper", paper=paper)
+    control = ControlSettings(
+        armed=armed, adapt=adapt, method="paper", target_damping=target, paper=paper
+    )
     return Setup(SITES, (ConverterLimits("VSC", 1.0, 20.0),), RATE, 60, control)
 
 
@@ -63,7 +65,7 @@ class Bench:
                 self._serve(self.controller.outbox.pop(0))
         return self
 
-    def until(self, words, limit_s=700):
+    def until(self, words, limit_s=1200):
         """Run until the controller's activity begins with these words."""
         for _ in range(limit_s):
             if self.run(1).controller.status().activity.startswith(words):
