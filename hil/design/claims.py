@@ -13,6 +13,7 @@ from hil.arrays import Floats
 from hil.design.loop import Loop
 from hil.design.motion import Doubt, Motion
 from hil.design.outcome import Claim, Goal, JudgedMode, Verdict
+from hil.identify.fit import WEAK_DAMPING
 from hil.identify.mode import BAND_HZ, Mode
 
 LISTED_DAMPING = 0.25
@@ -20,11 +21,15 @@ CHANCE_FACTOR = 1.2
 ORDER_FACTOR = 0.7
 OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.06
 LEAST_ERROR = 0.001
+LOOSE = 0.1
+"""A pole with twice this damping is placed only loosely, and may be no mode at all."""
+CROWD = 5
 MOST_VOUCHED = 0.15
 """A mode with more damping may not show at all, so no more is vouched for as the least."""
 MOST_OVER_LOW = 0.02
 """The damping that is claimed is at most this far above the lower end of its interval."""
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
+CROWDED = "the weak modes are many for so few PMUs: two may be taken for one, and only one damped"
 _SAME_MODE = 0.1
 
 
@@ -46,14 +51,14 @@ def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]
     own = (OWN_SHARE**2 + (OWN_SHARE_PER_HZ * spectrum.frequency_hz[chosen]) ** 2) * damping**2
     halves = 2 * np.sqrt(CHANCE_FACTOR**2 * chance + ORDER_FACTOR**2 * order + own + LEAST_ERROR**2)
     # A pole that reads as well damped hides no sharp peak, however loosely it is placed.
-    halves = np.minimum(halves, np.maximum(0.1, damping / 2))
+    halves = np.minimum(halves, np.maximum(LOOSE, damping / 2))
     shapes = loop.to_angles @ motion.outputs[:, chosen]
     shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]
     return [
         Mode(
             float(spectrum.frequency_hz[place]),
             ratio,
-            (ratio - half, ratio + half),
+            (ratio - half, ratio + max(half, ratio - LOOSE)),
             dict(zip(goal.sites, shape.tolist(), strict=True)),
         )
         for place, ratio, half, shape in zip(
@@ -81,6 +86,20 @@ def claim_on(modes: list[Mode], goal: Goal, without: list[Mode] | None = None) -
     least = min(*(mode.damping_ratio for mode in inside), low + MOST_OVER_LOW)
     judged = [JudgedMode(mode, _verdict(mode, goal.target_damping, without)) for mode in inside]
     return Claim(False, least, (low, min(highs)), judged, [UNSEEN])
+
+
+def with_twins(modes: list[Mode], without: list[Mode], goal: Goal, sites: int) -> list[Mode]:
+    """Where weak modes crowd the sites, each may hide a twin that gains a third as much."""
+    weak = [m for m in in_band(without, goal) if m.damping_ratio < WEAK_DAMPING]
+    if len(weak) < CROWD or 3 * len(weak) <= sites:
+        return modes
+    floor = min(mode.damping_interval[0] for mode in weak)
+
+    def widened(mode: Mode) -> Mode:
+        low, high = mode.damping_interval
+        return replace(mode, damping_interval=(min(low, floor + (low - floor) / 3), high))
+
+    return [widened(mode) for mode in modes]
 
 
 def all_met(claim: Claim) -> bool:

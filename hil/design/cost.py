@@ -35,13 +35,15 @@ EDGE = 0.06
 
 CAUTION, HARM_CAUTION = 1.0, 2.0
 """Standard errors taken off a pole's move, when it is to gain and when it must not lose."""
+LEAST_HARM_CAUTION = 0.7
+"""For a mode with room to lose. Two local modes that lie close would otherwise bar all gain."""
 MOVE_SHARE = 0.25
 """The reduced model knows no doubt about frequencies that were never probed. The move's does."""
 LARGE_ERROR = 0.05
 """Past this an error counts as its root, as it does for poles that nearly meet."""
 _SMOOTH = 0.001
 
-HARM_ALLOWED = 0.003
+HARM_ALLOWED = 0.002
 SLACK = 0.1
 """A mode may also lose this share of what it has over the weakest slower one."""
 HARM_WEIGHT = 0.02
@@ -63,6 +65,16 @@ class Price(NamedTuple):
     damping_ratios: Floats
 
 
+class Use(NamedTuple):
+    """Of each pole's allowance."""
+
+    share: Floats
+    allowed: Floats
+    rising: Floats
+    """The floor's slope by frequency."""
+    caution: Floats
+
+
 class Floors:
     """No frequency may be less damped than without control, or than the target if it has that.
 
@@ -82,14 +94,15 @@ class Floors:
         # A real pole this slow is a drift, which may be slowed but must go on decaying.
         spare = np.where(self._frequency_hz > 0, SLACK * (self._floors - weakest), self._floors / 2)
         self._allowed = HARM_ALLOWED + np.maximum(spare, 0)
+        self._cautions = np.maximum(HARM_CAUTION * HARM_ALLOWED / self._allowed, LEAST_HARM_CAUTION)
 
-    def used(self, frequency_hz: Floats, damping: Floats) -> tuple[Floats, Floats, Floats]:
-        """The share of its allowance that each pole uses, that allowance, and the floor's slope."""
+    def used(self, frequency_hz: Floats, damping: Floats, error: Floats) -> Use:
         apart = (frequency_hz[:, None] - self._frequency_hz) / self._widths_hz
-        used = (self._floors + self._dips * apart**2 - damping[:, None]) / self._allowed
+        feared = damping[:, None] - self._cautions * error[:, None]
+        used = (self._floors + self._dips * apart**2 - feared) / self._allowed
         dip, each = used.argmin(axis=1), np.arange(len(damping))
         rising = 2 * self._dips[dip] * apart[each, dip] / self._widths_hz[dip]
-        return used[each, dip], self._allowed[dip], rising
+        return Use(used[each, dip], self._allowed[dip], rising, self._cautions[dip])
 
 
 class Cost:
@@ -130,7 +143,7 @@ class Cost:
         lack, by_counted, curvatures = self._lack(
             damping - CAUTION * error + OUTSIDE_BONUS * outside
         )
-        used, allowed, rising = self.floors.used(frequency_hz, damping - HARM_CAUTION * move_error)
+        used, allowed, rising, caution = self.floors.used(frequency_hz, damping, move_error)
         harm = np.maximum(used - 1, 0)
         by_floor = 2 * HARM_WEIGHT * harm / allowed
         curvatures += 2 * HARM_WEIGHT / allowed**2 * np.clip(used + 0.3, 0, 1) ** 2
@@ -139,7 +152,7 @@ class Cost:
         by_frequency = by_counted * OUTSIDE_BONUS * outward + by_floor * rising
         slope.add_poles(chosen, (by_counted - by_floor) * rises - 1j * by_frequency / (2 * np.pi))
         by_variance = -CAUTION * by_counted * steep
-        by_move = MOVE_SHARE * by_variance + HARM_CAUTION * by_floor * move_steep
+        by_move = MOVE_SHARE * by_variance + caution * by_floor * move_steep
         doubt.add_slope((1 - MOVE_SHARE) * by_variance, by_move, slope)
         moves = rises[:, None, None] * motion.pole_slopes(chosen)
         return Price(

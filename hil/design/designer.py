@@ -18,8 +18,6 @@ from hil.errors import Refusal
 from hil.identify.fit import Fit
 from hil.identify.mode import Mode
 
-FINER = 0.3
-"""The second model keeps states down to this share of what chance alone would give."""
 RETREATS = (1.0, 0.7, 0.5, 0.3)
 """Shares of the gain to try, should the judge disagree with the design."""
 WORTHWHILE = 0.006
@@ -32,10 +30,8 @@ class Designer:
     def __init__(self, fit: Fit, goal: Goal, frame_s: float) -> None:
         self.fit, self.goal = fit, goal
         speeds = Speeds.of(fit.fullest.signals, fit.step_s)
-        self.loop, self._finer = (
-            Loop(fit.reduction.model(level), fit.to_angles, speeds, frame_s)
-            for level in (1.0, FINER)
-        )
+        self.loop = Loop(fit.reduction.model(), fit.to_angles, speeds, frame_s)
+        self._finer = Loop(*fit.finest(), speeds, frame_s)
         self.channels = fit.responding()
         """Those that show in the signals."""
 
@@ -52,11 +48,15 @@ class Designer:
 
     def claim(self, modes: list[Mode], best: bool) -> Claim:
         """`best`: the modes are under the best gain that was found."""
-        claim = claims.claim_on(modes, self.goal, self.open_modes if best else None)
+        doubted = modes
+        if modes != self.open_modes:
+            doubted = claims.with_twins(modes, self.open_modes, self.goal, self.fit.sites.sum())
+        claim = claims.claim_on(doubted, self.goal, self.open_modes if best else None)
         unused = [
             name for name, used in zip(self.goal.sites, self.fit.sites, strict=True) if not used
         ]
         remarks = [f"PMU {', '.join(unused)} gave too little data to be used"] if unused else []
+        remarks += [claims.CROWDED] if doubted is not modes else []
         return replace(claim, remarks=[*claim.remarks, *remarks])
 
     @cached_property
@@ -81,7 +81,7 @@ class Designer:
         frequency_hz, damping = spectrum.frequency_hz[chosen], spectrum.damping_ratio[chosen]
         variance = Doubt(motion, chosen, search.robustness.command_doubt(frequency_hz)).of_move
         hoped = damping + benefit_of_doubt * np.minimum(np.sqrt(variance), LARGE_ERROR)
-        used = search.cost.floors.used(frequency_hz, hoped)[0]
+        used = search.cost.floors.used(frequency_hz, hoped, 0 * hoped).share
         if used.max(initial=0) > HARMFUL:
             worst = used.argmax()
             return f"lowers the damping at {frequency_hz[worst]:.2f} Hz to {damping[worst]:.1%}"

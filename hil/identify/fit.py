@@ -29,6 +29,8 @@ SHORT_LAGS = 8
 AMPLE_ROWS = 40
 """A long memory tells apart the modes that the sites cannot, and makes the fit noisy. So where
 there are many sites to each weak mode it is cut, until there are this many rows to a regressor."""
+FINER = 0.3
+"""The finest model keeps states down to this share of what chance alone would give."""
 WEAK_DAMPING = 0.12
 CROWD, CROWD_S = 7, 150.0
 """So many weak modes lie close together. A short test takes two for one, and a law that damps
@@ -83,6 +85,7 @@ class Fit:
         white = whitening(self.fullest.outputs, self.fullest.commands)
         signals = len(white) + self.part.commands.shape[1]
         self._regress(white, longest := self.lags(signals, LAGS[1]))
+        self._longest = self.regression, self.reduction
         self.weak_modes = _weak_modes(self.reduction.model())
         crowding = self.weak_modes / len(white)
         affordable = self._rows / AMPLE_ROWS / signals
@@ -92,6 +95,14 @@ class Fit:
         """From the regression's outputs to the sites' angles."""
         self.to_angles: Floats = self.from_whitened @ np.linalg.cholesky(self.regression.noise)
         """The same from the outputs of a reduced model."""
+
+    def finest(self) -> tuple[Model, Floats]:
+        """A model with the longest memory and more states, and its own `to_angles`.
+
+        It is noisier, but a faint and sharp mode that a short memory blurs may show in it.
+        """
+        regression, reduction = self._longest
+        return reduction.model(FINER), self.from_whitened @ np.linalg.cholesky(regression.noise)
 
     @property
     def lines(self) -> list[Line]:
