@@ -187,11 +187,11 @@ class Adaptation(Schedule):
             loss = self._loss(claims.in_band(finding.modes, goal))
             if loss and self.claim.meets_target:
                 self.claim = Claim()
-            return (
-                self.changed(loss, time_s, time_s - FIRST_REVIEW_S)
-                if loss and time_s >= self._may_test_s
-                else []
-            )
+            if not loss or time_s < self._may_test_s:
+                return []
+            # No angle has moved, so the cause may be a converter, which a prior would misstate.
+            self._earlier = self._tested = None
+            return self.changed(loss, time_s, time_s - FIRST_REVIEW_S)
         if time_s < self._may_test_s:
             return []
         self.shape = Shape(weak=finding.modes)
