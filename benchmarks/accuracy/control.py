@@ -21,7 +21,8 @@ from hil.design.offline import design_from_recording
 from hil.errors import Refusal
 from hil.plant import Converter, Emulator, Pmus, Settings, load_case
 from hil.rig.rig import Rig, load_rig
-from hil.studies import adaptive
+from hil.studies.adaptive import changes
+from hil.studies.adaptive.course import Outcome, follow
 from hil.studies.probing import probing_test, true_modes
 from hil.studies.study import on_all_cores
 
@@ -58,22 +59,22 @@ def offline(seeds: range, hours: float) -> None:
     print(f"refused with the converters offline: {refused} of {len(seeds)}")
 
 
-def settled(rig: Rig, seed: int) -> adaptive.Outcome:
-    return adaptive.follow(VirtualRun(rig, seed), changed=False)
+def settled(rig: Rig, seed: int) -> Outcome:
+    return follow(VirtualRun(rig, seed), changed=False)
 
 
 def field(seeds: range, hours: float) -> None:
     benchmark = load_rig("ieee68")
-    changes = {
+    conditions = {
         "200 ms of delay": {"plant": {"pmu_delay_s": 0.12, "link_delay_s": 0.08}},
         "8 of 16 PMUs": {"sources": {"pdc": {"sites": HALF_OF_THE_PMUS}}},
     }
     rows = []
-    for name, change in changes.items():
+    for name, change in conditions.items():
         runs = [(benchmark.changed(change), seed) for seed in seeds]
         outcomes = on_all_cores(settled, runs, lambda share: None)
-        rows.append(adaptive.row(adaptive.summarise(name, outcomes, TARGET)))
-    print_table("The base case under field conditions", adaptive.HEADER, rows)
+        rows.append([name, changes.told(changes.summarise(name, outcomes, TARGET))])
+    print_table("The base case under field conditions", ["Condition", "Result"], rows)
 
 
 def left_alone(seed: int, hours: float) -> list[str]:

@@ -18,6 +18,7 @@ from firmware_bridge.virtual import VirtualFleet
 from hil.bench.firmware import firmware_limits
 from hil.bench.simulation import Emulated, Report, Simulation
 from hil.control.core import Controller
+from hil.control.jobs import Prepare
 from hil.control.messages import Command, Event, Finding, GainUpdate, Order, Verified
 from hil.control.schedule import Job
 from hil.loop import converters
@@ -66,6 +67,13 @@ class NoJobs(Tampering):
 
     def job(self, run: "VirtualRun", job: Job) -> None:
         return None
+
+
+class NoReserves(Tampering):
+    """Saves the work of preparing for lost parts, where none will be lost."""
+
+    def job(self, run: "VirtualRun", job: Job) -> Finding:
+        return Finding(job.number) if isinstance(job, Prepare) else job.run()
 
 
 class _Due(NamedTuple):

@@ -128,4 +128,4 @@ def test_harmonics_are_not_read_as_damping():
 def test_a_steep_growth_is_tried_before_it_saturates_even_after_a_larger_swing():
     pushed = mode(3.0, 0.6, 0.3) + mode(0.01, 0.6, -0.08)
     tried_s, _ = verdict(pushed)
-    assert np.abs(pushed[(TIME_S > 3) & (TIME_S < tried_s)]).max() < 1.3
+    assert np.abs(pushed[(TIME_S > 3) & (tried_s > TIME_S)]).max() < 1.3

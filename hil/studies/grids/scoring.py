@@ -5,10 +5,7 @@ from pathlib import Path
 
 from hil.bench.simulation import plant_settings
 from hil.bench.timeline import Timeline
-from hil.bench.virtual import Tampering, VirtualRun
-from hil.control.jobs import Prepare
-from hil.control.messages import Finding
-from hil.control.schedule import Job
+from hil.bench.virtual import NoReserves, VirtualRun
 from hil.design.law import Gains
 from hil.design.outcome import Claim
 from hil.plant import DivergedError, Linear, Modes
@@ -63,13 +60,6 @@ class Score:
         return self.closed / self.ours_on_truth
 
 
-class _NoReserves(Tampering):
-    """No part is lost in these runs, so the work of preparing for it is saved."""
-
-    def job(self, run: VirtualRun, job: Job) -> Finding:
-        return Finding(job.number) if isinstance(job, Prepare) else job.run()
-
-
 def score_seed(seed: int, files: tuple[Path, ...]) -> Score:
     return score(draw(seed, files), seed)
 
@@ -114,7 +104,7 @@ def score(drawn: Draw, seed: int) -> Score:
 def run_draw(drawn: Draw, seed: int) -> tuple[VirtualRun, Timeline, bool]:
     """Until the controller has settled, or the grid has lost synchronism."""
     run = VirtualRun(drawn.rig, seed, plant=drawn.plant(seed))
-    run.tampering, timeline = _NoReserves(), Timeline(run)
+    run.tampering, timeline = NoReserves(), Timeline(run)
     try:
         drive(run, timeline, lambda run: None, None)
     except DivergedError:
