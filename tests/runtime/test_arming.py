@@ -120,7 +120,7 @@ def test_a_controller_that_is_not_armed_gives_up_its_leases(ending):
     run.run(2)
     assert all(leased())
     if ending == "trip":
-        run.controller._cue("danger", "a test")
+        run.controller._guard.cue("danger", "a test")
     else:
         run.tampering = Blackout() if ending != "disarm" else run.tampering
         run.run(0.5)

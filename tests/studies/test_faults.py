@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from hil.control import core, intake, screen, standby, stock, supervisor
+from hil.control import core, danger, intake, outbox, screen, standby, stock, supervisor
 from hil.studies import faults
 from hil.studies.faults.cases import BENCHES, FAULTS
 from hil.studies.faults.checks import try_fault, twin_of
@@ -50,14 +50,14 @@ def test_the_controller_does_what_it_must(attempt, name):
         (stock.Stock, "reserve_for", lambda *_: None, "Dead PMU", "the output was withdrawn"),
         (screen.JumpScreen, "is_spike", lambda *_: False, "Spike", "the output moved"),
         (
-            core.DangerWatch,
+            danger.DangerWatch,
             "watch",
             lambda *_: None,
             "Both converters reversed later",
             "lost sync",
         ),
         (core.Controller, "_account", lambda _: None, "Dead converter", "where the truth was"),
-        (core.Alarms, "about", lambda *_: [], "NaN, two frames", "not in the journal"),
+        (outbox.Outbox, "alarm", lambda *_: None, "NaN, two frames", "not in the journal"),
     ],
 )
 def test_the_study_notices_a_protection_that_is_taken_away(
