@@ -27,6 +27,7 @@ _EXCEPTIONS = {
     11: "no answer behind the gateway",
 }
 _PASSING = 5, 6, 10, 11
+_WRITE_READ_HEADER = struct.Struct(">BHHHHB")
 
 
 def read_request(address: int, count: int, function: int = READ_HOLDING) -> bytes:
@@ -43,7 +44,7 @@ def write_one_request(address: int, data: bytes) -> bytes:
 
 def write_read_header(write_address: int, size: int, read_address: int, count: int) -> bytes:
     """What comes before the `size` bytes of data in a request that writes, then reads."""
-    return struct.pack(">BHHHHB", WRITE_READ, read_address, count, write_address, size // 2, size)
+    return _WRITE_READ_HEADER.pack(WRITE_READ, read_address, count, write_address, size // 2, size)
 
 
 def reply_size(request: bytes) -> int:

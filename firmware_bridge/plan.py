@@ -131,6 +131,7 @@ class BaseFleet(ABC):
         self._signals = np.zeros((sites, 2), ">f4")
         self._zeros = [0.0] * len(watches)
         self._strides = strides
+        self._all_due = list(enumerate(watches)) if set(strides) == {1} else []
         self._frames = -1
         # Firmware without leases keeps another host's gains, which must not pass for ours.
         self._last_offered = secrets.randbelow(_LAST_SEQUENCE)
@@ -146,6 +147,11 @@ class BaseFleet(ABC):
     def health(self) -> list[Health]:
         now_s = self._clock_s()
         return [watch.health(now_s, self._sequence) for watch in self._watches]
+
+    def faults(self) -> list[tuple[str | None, bool]]:
+        """Of `health`, each `fault` and `wrong_gains`: all that a frame needs to know."""
+        now_s, sequence = self._clock_s(), self._sequence
+        return [(watch.fault(now_s), watch.driver.lacks(sequence)) for watch in self._watches]
 
     def poll(self) -> None:
         """In place of `send`: keep `health` fresh, commanding nothing."""
@@ -167,6 +173,8 @@ class BaseFleet(ABC):
 
     def _due(self) -> list[tuple[int, Watch]]:
         self._frames += 1
+        if self._all_due:
+            return self._all_due
         return [
             (column, watch)
             for column, watch in enumerate(self._watches)
@@ -198,8 +206,9 @@ class BaseFleet(ABC):
             self._signals[:, 0] = speeds
             self._signals[:, 1] = angles
             signals = self._signals.tobytes()
-        own = map(self._copy, (probe_pu, reactive_probe_pu, power_pu, reactive_pu))
-        frame = Frame(time_us, level, self._sequence, signals, *own)
+        copy = self._copy
+        own = copy(probe_pu), copy(reactive_probe_pu), copy(power_pu), copy(reactive_pu)
+        frame = tuple.__new__(Frame, (time_us, level, self._sequence, signals, *own))
         now_s = self._clock_s()
         for column, watch in self._due():
             watch.judge(now_s)
@@ -217,9 +226,10 @@ class BaseFleet(ABC):
         """A frame may wait for its link, while the caller reuses its arrays."""
         if values is None:
             return self._zeros
-        if len(values) != len(self._zeros):
-            raise ValueError(f"{len(values)} values for {len(self._zeros)} converters")
-        return values.tolist() if isinstance(values, np.ndarray) else list(values)
+        copied = values.tolist() if isinstance(values, np.ndarray) else list(values)
+        if len(copied) != self._shape[0]:
+            raise ValueError(f"{len(copied)} values for {self._shape[0]} converters")
+        return copied
 
     def _propose(
         self, k1: ArrayLike, kd: ArrayLike, k2: ArrayLike | None, activate_s: float, ramp_s: float

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
+from firmware_bridge.drivers.base import Frame
 from firmware_bridge.errors import LinkError, SetupError
 from firmware_bridge.health import Watch
 from firmware_bridge.modbus import Dialogue, converse
@@ -84,6 +85,10 @@ class VirtualFleet(BaseFleet):
         watch, link = self._members[column]
         if not self._run(watch, link, dialogue):
             watch.dropped += 1
+
+    def _command(self, watch: Watch, frame: Frame, column: int) -> Dialogue[None]:
+        """Nothing waits here, so nothing can have barred the converter meanwhile."""
+        return watch.driver.command(frame, column)
 
     def _clock_s(self) -> float:
         return self._now_s

@@ -25,3 +25,10 @@ class _StoredAsLists:
 
 Stored = Annotated[Floats, _StoredAsLists()]
 """An array in a dataclass that is written to journals and gain files."""
+
+
+def quick_index(places: NDArray[np.intp]) -> slice | NDArray[np.intp]:
+    """The same places as a slice if they are one, which numpy takes several times faster."""
+    first = int(places[0]) if len(places) else 0
+    is_run = (places == np.arange(first, first + len(places))).all()
+    return slice(first, first + len(places)) if is_run else places

@@ -84,6 +84,10 @@ class Driver(ABC):
     def report(self, sequence: int) -> Report:
         """`sequence` names the gains that the converter should hold."""
 
+    def lacks(self, sequence: int) -> bool:
+        """`report(sequence).wrong_gains`, without the rest."""
+        return False
+
     @abstractmethod
     def traffic(self) -> list[bytes]:
         """Requests like those that each frame takes, to size the link by."""

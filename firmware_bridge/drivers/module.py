@@ -4,6 +4,7 @@ import math
 import struct
 import zlib
 from time import monotonic
+from typing import NoReturn
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from firmware_bridge.registers import (
 _PIECE_BYTES = 96
 _LOOK_EVERY_S = 1.0
 _SINGLE = 1 + 1e-6  # the registers' precision
+_FRAME_TIME = lib.WADC_REG_FRAME_TIME
 _REBOOTED = lib.WADC_FLAG_REBOOTED
 _SATURATED = lib.WADC_FLAG_SATURATED
 _ROUTINE = _SATURATED | lib.WADC_FLAG_RATE_LIMITED
@@ -57,7 +59,7 @@ class PowerDriver(Driver):
 
     @property
     def takes_leases(self) -> bool:
-        return isinstance(self._tenure, Lease)
+        return self._tenure.is_lease
 
     def connect(self) -> Dialogue[None]:
         limits, revision = yield from self._identify()
@@ -128,11 +130,11 @@ class PowerDriver(Driver):
             yield from self._look()
         else:
             yield from self._tenure.glance()
-            yield from self._follow_flags()
+            if self._flags_have_changed():
+                yield from self._look()
 
-    def _follow_flags(self) -> Dialogue[None]:
-        if self._tenure.status.flags & ~_ROUTINE != self._known_flags:
-            yield from self._look()
+    def _flags_have_changed(self) -> bool:
+        return self._tenure.status.flags & ~_ROUTINE != self._known_flags
 
     def _look(self) -> Dialogue[None]:
         tenure = self._tenure
@@ -158,7 +160,7 @@ class PowerDriver(Driver):
     def _take(self) -> Dialogue[bool]:
         """False if another host has it."""
         tenure = self._tenure
-        if tenure.held and self.ready:
+        if self.ready and tenure.is_held(self._clock()):
             return True
         yield from self._look()
         if not self.ready:
@@ -174,26 +176,33 @@ class PowerDriver(Driver):
         return True
 
     def command(self, frame: Frame, column: int) -> Dialogue[None]:
-        started_s = self._clock()
-        if not (yield from self._take()) or self._clock() - started_s > self._terms.timeout_s:
-            return
+        """It runs for every converter on every frame, so the usual case enters no other dialogue."""
+        now_s = started_s = self._clock()
+        if not (self.ready and self._tenure.is_held(now_s)):
+            if not (yield from self._take()):
+                return
+            if (now_s := self._clock()) - started_s > self._terms.timeout_s:
+                return
+        tenure = self._tenure
         try:
             address, data = self._encode(frame, column)
         except (OverflowError, struct.error):
             raise LinkError("was not sent a command too large for its registers") from None
-        yield from self._explained(self._tenure.write(address, data), "a command")
-        yield from self._follow_flags()
-
-    def _explained(self, write: Dialogue[None], what: str) -> Dialogue[None]:
+        request = tenure.command(address, data)
         try:
-            yield from write
+            tenure.obeyed(modbus.checked(request, (yield request)), now_s)
         except RefusedError as error:
-            self._tenure.doubt()
+            yield from self._explain(error, "a command")
+        if self._flags_have_changed():
             yield from self._look()
-            if not self.ready:
-                raise LinkError("has rebooted") from None
-            reason = REFUSALS.get(self._tenure.status.refusal, error)
-            raise LinkError(f"refused {what}: {reason}") from None
+
+    def _explain(self, error: RefusedError, what: str) -> Dialogue[NoReturn]:
+        self._tenure.doubt()
+        yield from self._look()
+        if not self.ready:
+            raise LinkError("has rebooted") from None
+        reason = REFUSALS.get(self._tenure.status.refusal, error)
+        raise LinkError(f"refused {what}: {reason}") from None
 
     def _encode(self, frame: Frame, column: int) -> tuple[int, bytes]:
         return self._setpoint(frame.power_pu[column], frame.reactive_pu[column])
@@ -210,7 +219,7 @@ class PowerDriver(Driver):
 
     def _faded_in(self) -> float:
         """Revision 0 obeys the first command after a reboot at once, so the host fades it in."""
-        if self.takes_leases or not (self.limits and self.limits.fade_s):
+        if not (self.limits and self.limits.fade_s):
             return 1.0
         now_s = self._clock()
         if self._fading_since_s is None:
@@ -226,10 +235,7 @@ class PowerDriver(Driver):
             return Report()
         flags, _, _, _, power_pu, reactive_pu = self._tenure.status
         saturated = flags & _SATURATED != 0 or self._limiter.saturated
-        return Report(power_pu, reactive_pu, saturated, sequence != 0 and self._lacks(sequence))
-
-    def _lacks(self, sequence: int) -> bool:
-        return False
+        return Report(power_pu, reactive_pu, saturated, self.lacks(sequence))
 
     def traffic(self) -> list[bytes]:
         return self._traffic(lib.WADC_REG_POWER_SETPOINT, SETPOINT.size)
@@ -263,12 +269,15 @@ class GainsDriver(PowerDriver):
     def _encode(self, frame: Frame, column: int) -> tuple[int, bytes]:
         if self._limits_here:
             return self._setpoint(*self._law.powers(frame, column))
-        share = self._faded_in()
-        probes = share * frame.probe_pu[column], share * frame.reactive_probe_pu[column]
-        header = FRAME_HEADER.pack(frame.time_us, share * frame.level, *probes, frame.sequence)
-        return lib.WADC_REG_FRAME_TIME, header + frame.signals
+        share = 1.0 if self._tenure.is_lease else self._faded_in()
+        time_us, level, sequence, signals, probes_pu, reactive_probes_pu, _, _ = frame
+        probe_pu, reactive_probe_pu = share * probes_pu[column], share * reactive_probes_pu[column]
+        header = FRAME_HEADER.pack(time_us, share * level, probe_pu, reactive_probe_pu, sequence)
+        return _FRAME_TIME, header + signals
 
-    def _lacks(self, sequence: int) -> bool:
+    def lacks(self, sequence: int) -> bool:
+        if sequence == 0 or self._known_flags is None:
+            return False
         if self._limits_here:
             return sequence not in self._law.ramps
         status = self._tenure.status
@@ -298,7 +307,10 @@ class GainsDriver(PowerDriver):
 
         yield from self._insist()
         arming = ARMING.pack(sequence, replaces, zlib.crc32(row), instant_us, ramp_us, self._sites)
-        yield from self._explained(self._tenure.arm(lib.WADC_REG_ARM_SEQUENCE, arming), "to arm")
+        try:
+            yield from self._tenure.arm(lib.WADC_REG_ARM_SEQUENCE, arming)
+        except RefusedError as error:
+            yield from self._explain(error, "to arm")
         held = yield from modbus.read(lib.WADC_REG_ARM_SEQUENCE, lib.WADC_ARM_REGISTERS)
         yield from self._tenure.read_status()
         if held != arming or self._tenure.status.armed_sequence != sequence:

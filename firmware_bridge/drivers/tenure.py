@@ -13,11 +13,15 @@ from firmware_bridge.registers import DETAILS, LEASE, REPORT, SEAL, STATUS, Deta
 
 _LIVE = lib.WADC_FLAG_LIVE
 _TAKEN = _LIVE | lib.WADC_FLAG_LEASED
+_REPORT = lib.WADC_REG_REPORT_FLAGS, lib.WADC_REPORT_REGISTERS
+_SEAL_REGISTERS = lib.WADC_SEAL_REGISTERS
 _TICK_S = 0.1  # the most by which a module may be late to see its own timeout
 
 
 class Tenure(ABC):
     """It also keeps what the module last said."""
+
+    is_lease = False
 
     def __init__(self, terms: Terms, clock: Clock) -> None:
         self.status = Status(0, 0, 0, 0, 0.0, 0.0)
@@ -26,10 +30,9 @@ class Tenure(ABC):
         self._timeout_ms = round(terms.timeout_s * 1e3)
         self._obeyed_s = -inf
 
-    @property
-    def held(self) -> bool:
+    def is_held(self, now_s: float) -> bool:
         """If not, `look` and `take` come before the next write."""
-        return self._clock() - self._obeyed_s <= self._terms.timeout_s
+        return now_s - self._obeyed_s <= self._terms.timeout_s
 
     def doubt(self) -> None:
         self._obeyed_s = -inf
@@ -55,8 +58,12 @@ class Tenure(ABC):
     def take(self) -> Dialogue[None]: ...
 
     @abstractmethod
-    def write(self, address: int, data: bytes) -> Dialogue[None]:
-        """Write a frame or a setpoint, and read the flags and the outputs."""
+    def command(self, address: int, data: bytes) -> bytes:
+        """The request that writes a frame or a setpoint, and reads the flags and the outputs."""
+
+    @abstractmethod
+    def obeyed(self, registers: bytes, asked_s: float) -> None:
+        """Take the reply to `command`."""
 
     def arm(self, address: int, data: bytes) -> Dialogue[None]:
         yield from modbus.write(address, data)
@@ -67,6 +74,8 @@ class Tenure(ABC):
 
 class Lease(Tenure):
     """The module itself refuses other hosts, stale writes, and powers past the terms."""
+
+    is_lease = True
 
     def __init__(self, terms: Terms, clock: Clock) -> None:
         super().__init__(terms, clock)
@@ -96,22 +105,21 @@ class Lease(Tenure):
             self.status = self.status._replace(active_sequence=0, armed_sequence=0)
             self.details = self.details._replace(owner=self._host)
 
-    def write(self, address: int, data: bytes) -> Dialogue[None]:
-        address, data = self._sealed(address, data)
-        header = modbus.write_read_header(
-            address, len(data), lib.WADC_REG_REPORT_FLAGS, lib.WADC_REPORT_REGISTERS
-        )
-        yield from self._ask(header + data)
-        self._obeyed_s = self._heard_s
+    def command(self, address: int, data: bytes) -> bytes:
+        data = self._seal() + data
+        return modbus.write_read_header(address - _SEAL_REGISTERS, len(data), *_REPORT) + data
 
     def arm(self, address: int, data: bytes) -> Dialogue[None]:
-        return super().arm(*self._sealed(address, data))
+        return super().arm(address - _SEAL_REGISTERS, self._seal() + data)
 
-    def _sealed(self, address: int, data: bytes) -> tuple[int, bytes]:
-        """The seal holds what the module's clock will read if the link is at its best."""
+    def _seal(self) -> bytes:
+        """It holds what the module's clock will read if the link is at its best."""
         ahead_s = self._clock() - self._heard_s + self._best_trip_s
-        seal = SEAL.pack(self._host & 0xFFFF, (self._module_ms + round(ahead_s * 1e3)) & 0xFFFF)
-        return address - lib.WADC_SEAL_REGISTERS, seal + data
+        return SEAL.pack(self._host & 0xFFFF, (self._module_ms + round(ahead_s * 1e3)) & 0xFFFF)
+
+    def obeyed(self, registers: bytes, asked_s: float) -> None:
+        self._hear(registers, asked_s)
+        self._obeyed_s = self._heard_s
 
     def leave(self) -> Dialogue[None]:
         self.doubt()
@@ -122,12 +130,16 @@ class Lease(Tenure):
     def _ask(self, request: bytes) -> Dialogue[bytes]:
         asked_s = self._clock()
         registers = modbus.checked(request, (yield request))
+        self._hear(registers, asked_s)
+        return registers
+
+    def _hear(self, registers: bytes, asked_s: float) -> None:
         flags, self._module_ms, power_pu, reactive_pu = REPORT.unpack_from(registers)
         _, active, armed, refusal, _, _ = self.status
-        self.status = Status(flags, active, armed, refusal, power_pu, reactive_pu)
-        self._heard_s = self._clock()
-        self._best_trip_s = min(self._best_trip_s, self._heard_s - asked_s)
-        return registers
+        self.status = tuple.__new__(Status, (flags, active, armed, refusal, power_pu, reactive_pu))
+        self._heard_s = now_s = self._clock()
+        if now_s - asked_s < self._best_trip_s:
+            self._best_trip_s = now_s - asked_s
 
 
 class Courtesy(Tenure):
@@ -155,12 +167,15 @@ class Courtesy(Tenure):
         yield from modbus.write(lib.WADC_REG_TIMEOUT, struct.pack(">H", self._timeout_ms))
         self._obeyed_s, self._lingers_s = self._clock(), self._terms.timeout_s
 
-    def write(self, address: int, data: bytes) -> Dialogue[None]:
+    def command(self, address: int, data: bytes) -> bytes:
         header = modbus.write_read_header(
             address, len(data), lib.WADC_REG_FLAGS, lib.WADC_STATUS_REGISTERS
         )
         self._commanded_s = self._clock()
-        self.status = Status._make(STATUS.unpack((yield from modbus.ask(header + data))))
+        return header + data
+
+    def obeyed(self, registers: bytes, asked_s: float) -> None:
+        self.status = Status._make(STATUS.unpack(registers))
         self._obeyed_s = self._commanded_s = self._clock()
 
     def leave(self) -> Dialogue[None]:

@@ -1,11 +1,13 @@
 """A rig's simulated grid, wired to the rig's streams and converters."""
 
+import math
 from dataclasses import astuple, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.arrays import quick_index
 from hil.bench.outages import Out, Outages
 from hil.design.law import Gains
 from hil.errors import InputError
@@ -68,17 +70,19 @@ class Stream:
         )
         self.columns = np.array([plant_sites.index(name) for name in sought])
         """The plant's site behind each station."""
+        self._at = quick_index(self.columns)
 
     def frame(self, report: Report) -> bytes:
         """No bytes at all if none of its stations has data."""
         magnitude, angle_rad, _, _, frequency_hz = report.measurement
-        columns = self.columns
-        if np.isnan(angle_rad[columns]).all():
+        columns = self._at
+        angle_rad = angle_rad[columns]
+        if math.isnan(angle_rad[0]) and np.isnan(angle_rad).all():
             return b""
         return self.encoder.data_frame(
             report.index,
             magnitude[columns],
-            angle_rad[columns],
+            angle_rad,
             frequency_hz[columns],
             stat=None if report.stat is None else report.stat[columns],
             time_quality=report.time_quality,
@@ -113,7 +117,7 @@ class Simulation:
         """The plant's column of each of the rig's sites."""
         self.streams = {name: Stream(rig, name, self.plant.site_names) for name in rig.sources}
         self._converters = np.array([self.plant.converter_names.index(n) for n in rig.converters])
-        self._powers = np.zeros((2, len(self.plant.converter_names)))
+        self._wired_in_order = tuple(rig.converters) == tuple(self.plant.converter_names)
         self._outages = Outages(rig.site_names, tuple(rig.converters))
         try:
             self.schedule(*self.table.events)
@@ -141,19 +145,21 @@ class Simulation:
 
     def report(self, index: int, measurement: Measurement) -> Report:
         """Without the sites that are out."""
-        if self.out.sites:
+        if self._outages.now.sites:
             is_dead = [name in self.out.sites for name in self.plant.site_names]
             measurement = Measurement(*np.where(is_dead, np.nan, measurement))
-        return Report(index, measurement)
+        return tuple.__new__(Report, (index, measurement, None, 0))
 
     def command(self, power_pu: ArrayLike, reactive_pu: ArrayLike, after_s: float) -> None:
         """The outputs of the rig's converters, which reach the grid `after_s` from now."""
-        power, reactive = self._powers
-        power[self._converters], reactive[self._converters] = power_pu, reactive_pu
-        for name in self.out.converters:
-            self._powers[:, self.plant.converter_names.index(name)] = 0
-        self.plant.link_delay_s = after_s
-        self.plant.command(power, reactive)
+        plant, out = self.plant, self._outages.now.converters
+        if out or not self._wired_in_order:
+            powers = np.zeros((2, len(plant.converter_names)))
+            powers[0, self._converters], powers[1, self._converters] = power_pu, reactive_pu
+            powers[:, [plant.converter_names.index(name) for name in out]] = 0
+            power_pu, reactive_pu = powers
+        plant.link_delay_s = after_s
+        plant.command(power_pu, reactive_pu)
 
     @property
     def grid_changes(self) -> int:

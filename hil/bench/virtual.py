@@ -10,7 +10,7 @@ import copy
 import heapq
 from collections.abc import Callable
 from math import inf
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -36,6 +36,7 @@ from hil.loop.loop import (
 from hil.loop.snapshot import Snapshot, take_snapshot
 from hil.plant import Modes, Plant
 from hil.plant.outside import OutsidePlant
+from hil.pmu.sample import Sample
 from hil.rig.rig import Rig
 from hil.runtime.offers import wiring
 
@@ -76,12 +77,6 @@ class NoReserves(Tampering):
         return Finding(job.number) if isinstance(job, Prepare) else job.run()
 
 
-class _Due(NamedTuple):
-    at_s: float
-    order: int
-    news: Input
-
-
 class VirtualRun:
     """Change `pmu_delay_s`, `link_delay_s`, `signs` and `tampering` at any time. Links are cut
     and converters rebooted through `fleet`; events are added through `simulation.schedule`.
@@ -120,6 +115,7 @@ class VirtualRun:
         self._frames = self._posted = 0
         self._commanded_after_s = 0.0
         self._is_reactive = np.array([each.reactive_only for each in rig.converters.values()])
+        self._any_reactive = bool(self._is_reactive.any())
         self._silent: frozenset[str] = frozenset()
         self.start_controller(offered, tap)
 
@@ -142,7 +138,9 @@ class VirtualRun:
         self.loop.wiring = self._wiring
         self.controller.drop_single_lag()
         self._alive = True
-        self._due: list[_Due] = []
+        self._seen: object = None
+        self._due: list[tuple[float, int, Input]] = []
+        """A heap of the time, the order of posting, and the news."""
         self._arrival_s = self.time_s
         for source, stream in self.simulation.streams.items():
             for frame in stream.encoder.configuration_frames():
@@ -188,18 +186,21 @@ class VirtualRun:
 
     def step(self) -> None:
         """One frame period."""
-        now_s = self.time_s
-        self._follow_outages()
+        simulation, step_s = self.simulation, self._step_s
+        now_s = self._frames * step_s
+        if simulation.out.silent is not self._silent:
+            self._follow_outages()
         if self._alive:
             self._report(now_s)
             self._look_at_links(now_s)
-            self._run_controller(now_s + self._step_s - _INSTANT_S)
-        power_pu, reactive_pu = self.fleet.tick(self._step_s)
-        self.power_pu = np.where(self._is_reactive, reactive_pu, power_pu)
+            self._run_controller(now_s + step_s - _INSTANT_S)
+        power_pu, reactive_pu = map(np.array, self.fleet.tick(step_s))
+        self.power_pu = power_pu
+        if self._any_reactive:
+            self.power_pu = np.where(self._is_reactive, reactive_pu, power_pu)
         after_s = self._commanded_after_s + self.link_delay_s
-        simulation, signs = self.simulation, self.signs
-        simulation.command(signs * power_pu, signs * reactive_pu, after_s)
-        simulation.advance(self._step_s)
+        simulation.command(self.signs * power_pu, self.signs * reactive_pu, after_s)
+        simulation.advance(step_s)
         self.measurement = simulation.plant.measure()
         self._frames += 1
 
@@ -226,27 +227,32 @@ class VirtualRun:
 
     def _look_at_links(self, now_s: float) -> None:
         round_trip_s = 2 * self.link_delay_s
-        links = tuple([converters.link_of(each, round_trip_s) for each in self.fleet.health()])
-        if links != self.loop.links:
-            self._take(Links(links), now_s)
+        seen = self.fleet.faults(), round_trip_s, self.loop.links
+        if seen != self._seen:
+            self._seen = seen
+            links = tuple([converters.link_of(each, round_trip_s) for each in self.fleet.health()])
+            if links != self.loop.links:
+                self._take(Links(links), now_s)
 
     def _run_controller(self, end_s: float) -> None:
         due = self._due
         while True:
-            next_s, deadline_s = due[0].at_s if due else inf, self.loop.deadline_s
-            if min(next_s, deadline_s) >= end_s:
+            next_s, deadline_s = due[0][0] if due else inf, self.loop.deadline_s
+            if next_s >= end_s and deadline_s >= end_s:
                 return
             if next_s <= deadline_s + _INSTANT_S:
-                self._take(heapq.heappop(due).news, next_s)
+                self._take(heapq.heappop(due)[2], next_s)
             else:
                 self._take(Tick(deadline_s), deadline_s)
 
     def _post(self, at_s: float, news: Input) -> None:
         self._posted += 1
-        heapq.heappush(self._due, _Due(at_s, self._posted, news))
+        heapq.heappush(self._due, (at_s, self._posted, news))
 
     def _take(self, news: Input, now_s: float) -> None:
         for output in self.loop.take(news):
+            if type(output) is Sample:
+                continue
             if isinstance(output, Command):
                 converters.send(self.fleet, output)
                 self.command, self._commanded_after_s = output, max(0.0, now_s - self.time_s)

@@ -30,12 +30,14 @@ class Conditioner:
 
     def movement(self, angle_rad: Floats, frequency_hz: Floats, usable: Bools | None) -> Floats:
         """How far `relative` would move. Sites that are not usable stay; None means all are."""
-        moved = np.array([frequency_hz / self._nominal_hz, angle_rad]) - self.relative
+        moved = np.empty(self.relative.shape)
+        moved[0], moved[1] = frequency_hz / self._nominal_hz, angle_rad
+        moved -= self.relative
         turned = moved[1]
         turned -= turned[0 if usable is None else usable.argmax()]
         turned -= TURN * np.rint(turned / TURN)
         if usable is None:
-            return moved @ self._centre
+            return moved.dot(self._centre)
         moved -= moved[:, usable].mean(axis=1, keepdims=True)
         return np.where(usable, moved, 0.0)
 
@@ -63,5 +65,5 @@ class Conditioner:
                 self.rest()
                 self.started = True
         self._memory[-1] = self.relative.ravel()
-        self._memory = self._update @ self._memory
+        self._memory = self._update.dot(self._memory)
         self.signals = self._memory[-1].copy()

@@ -86,6 +86,7 @@ class OutputStage:
         self._limits = np.tile([each.limit_pu for each in setup.converters], repeats)
         rates = np.tile([each.rate_limit_pu_s for each in setup.converters], repeats)
         self._strides = rates * setup.step_s
+        self._bounds = list(zip(self._limits.tolist(), self._strides.tolist(), strict=True))
         self._nothing: Floats = np.zeros(setup.channels)
         self._no_reactive = np.zeros(len(setup.converters))
         self.probe: Floats = self._nothing
@@ -100,15 +101,26 @@ class OutputStage:
     def step(self, feedback: Floats, level: float, probe: Floats | None) -> None:
         self.probe = self._nothing if probe is None else level * probe
         wanted = level * feedback + self.probe
+        self.saturated_channel, self.overdrive = None, 1.0
+        if self._is_free(wanted):
+            self.power = wanted
+            return
         limited = self.limited(wanted)
         self.power = np.minimum(
             np.maximum(limited, self.power - self._strides), self.power + self._strides
         )
-        self.saturated_channel, self.overdrive = None, 1.0
         if any((self.power != wanted).tolist()):
             held = (limited != wanted) | (np.abs(limited - self.power) > self._limits / 2)
             self.saturated_channel = int(held.argmax()) if held.any() else None
             self.overdrive = float((np.abs(feedback) / self._limits).max())
+
+    def _is_free(self, wanted: Floats) -> bool:
+        """Whether no limit acts. For so few values, plain Python is quicker than numpy."""
+        channels = zip(wanted.tolist(), self.power.tolist(), self._bounds, strict=True)
+        for now, last, (limit, stride) in channels:
+            if not (-limit <= now <= limit and last - stride <= now <= last + stride):
+                return False
+        return True
 
     def split(self, channels: Floats) -> tuple[Floats, Floats]:
         """A value for each channel, as each converter's active and reactive part."""

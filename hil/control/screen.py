@@ -80,9 +80,13 @@ class DataScreen:
             sample.angle_rad - self._last_rad,
             sample.frequency_hz - self._last_hz,
         )
+        products = (turned_rad * changed_hz).tolist()
+        if not self._suspects and all(products) and isfinite(sum(products)):
+            self._last_rad, self._last_hz = sample.angle_rad, sample.frequency_hz
+            return None
         self._suspects = {
             site: self._examine(sample, site, frames)
-            for site, product in enumerate((turned_rad * changed_hz).tolist())
+            for site, product in enumerate(products)
             if not 0 < abs(product) < inf
         }
         self._last_rad, self._last_hz = sample.angle_rad, sample.frequency_hz
@@ -156,7 +160,7 @@ class JumpScreen:
     def is_spike(self, movement: Floats, frames: int) -> bool:
         """`movement` is the conditioner's, over this many frames."""
         excess = np.abs(movement) * self._per_limit
-        if excess.max() <= frames:
+        if excess.item(excess.argmax()) <= frames:  # several times quicker than max()
             self._in_a_row, self._wild = 0, False
             self._jumping_s = max(0.0, self._jumping_s - self._setup.step_s / 4)
             if not self._jumping_s:

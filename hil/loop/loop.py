@@ -129,10 +129,11 @@ class ControlLoop:
     def take(self, news: Input) -> list[Output]:
         """Each Sample is followed by its Command. An order that does not apply raises."""
         outputs: list[Output] = []
+        controller = self.controller
         if type(news) is Received or type(news) is Tick:
             if self.clock.hear(news.at_s, self.deadline_s):
                 outputs.append(self._event("alarm", str(self.clock.stall)))
-            self.controller.blame = self.clock.stall
+            controller.blame = self.clock.stall
         if type(news) is Received:
             self._step(self.receiver.feed(*news), outputs)
             if self.receiver.problems != self._problems:
@@ -142,11 +143,11 @@ class ControlLoop:
             self._idle(news.at_s, outputs)
         else:
             self._hear(news, outputs)
-        if outbox := self.controller.outbox:
+        if outbox := controller.outbox:
             outputs += [self._completed(each) for each in outbox]
             outbox.clear()
-        if self.controller.damping.now is not self._damping:
-            self._damping = self.controller.damping.now
+        if controller.damping.now is not self._damping:
+            self._damping = controller.damping.now
             outputs.append(self._damping)
         if self.tap:
             self.tap(news, outputs)

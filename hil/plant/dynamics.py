@@ -8,6 +8,7 @@ from hil.arrays import Complexes, Floats
 from hil.plant._native import ffi, lib
 
 MACHINE_STATES: list[str] = [name for name, _ in ffi.typeof("plant_machine_state").fields]
+_DOUBLES = ffi.typeof("double[]")
 _NUDGE = 1e-6
 
 
@@ -91,7 +92,7 @@ class Dynamics:
 
 
 def doubles(array: Floats) -> Any:
-    return ffi.from_buffer("double[]", array)
+    return ffi.from_buffer(_DOUBLES, array)
 
 
 def _records(name: str, count: int) -> np.ndarray:

@@ -89,7 +89,7 @@ class Emulator:
         """What the PMUs report now. Each call draws fresh measurement noise."""
         rows = np.empty((5, len(self.site_names)))
         lib.plant_measure(self._dynamics.c, doubles(rows))
-        return Measurement(rows[0], rows[1], rows[2], rows[3], rows[4])
+        return tuple.__new__(Measurement, (rows[0], rows[1], rows[2], rows[3], rows[4]))
 
     def step(self, power_pu: ArrayLike, reactive_pu: ArrayLike | None = None) -> Measurement:
         """Command, advance by one PMU frame, and measure."""
@@ -120,10 +120,10 @@ class Emulator:
         return linearise(self._grid, self.settings.pmus)
 
     def _per_converter(self, values: ArrayLike) -> object:
-        array = np.ascontiguousarray(values, np.float64)
+        array = np.asarray(values, np.float64)
         if array.shape != (len(self.converter_names),):
             raise InputError(f"a command needs one value for each of {self.converter_names}")
-        return doubles(array)
+        return array.tolist()
 
     def _run_until(self, end_s: float) -> None:
         if lib.plant_advance(self._dynamics.c, end_s):

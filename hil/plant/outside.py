@@ -38,8 +38,8 @@ class OutsidePlant:
     def command(self, power_pu: ArrayLike, reactive_pu: ArrayLike | None = None) -> None:
         """The plant is given arrays of its own, which it may keep while they are on their way."""
         self._plant.link_delay_s = self.link_delay_s
-        reactive_pu = None if reactive_pu is None else np.array(reactive_pu)
-        self._plant.command(np.array(power_pu), reactive_pu)
+        reactive_pu = None if reactive_pu is None else np.array(reactive_pu, float)
+        self._plant.command(np.array(power_pu, float), reactive_pu)
 
     def advance(self, duration_s: float) -> None:
         self._plant.advance(duration_s)

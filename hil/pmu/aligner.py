@@ -53,7 +53,7 @@ class Aligner:
 
     @property
     def deadline_s(self) -> float | None:
-        return min((instant.deadline_s for instant in self._open.values()), default=None)
+        return min([instant.deadline_s for instant in self._open.values()]) if self._open else None
 
     def expect_all(self, now_s: float) -> None:
         self._heard_s = dict.fromkeys(self.channels, now_s)
@@ -128,4 +128,5 @@ class Aligner:
         self.newest_index = index
         values = reading.values
         time_s = index / self._rate
-        return Sample(index, time_s, now_s, values[0], values[1], values[2], reading.quality)
+        fields = index, time_s, now_s, values[0], values[1], values[2], reading.quality
+        return tuple.__new__(Sample, fields)

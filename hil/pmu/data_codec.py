@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hil.arrays import Bools, Floats
+from hil.arrays import Floats, quick_index
 from hil.pmu.configuration import Configuration, Station
 from hil.pmu.frame import MAX_BODY_BYTES, FrameError
 
@@ -99,14 +99,6 @@ def _runs(lengths: list[int]) -> list[slice]:
     return [slice(*bounds) for bounds in pairwise(accumulate(lengths, initial=0))]
 
 
-def _places(mask: Bools) -> slice | NDArray[np.intp]:
-    """Where the mask is set: as a slice if possible, which numpy fills several times faster."""
-    places = np.flatnonzero(mask)
-    first = int(places[0]) if len(places) else 0
-    run = slice(first, first + len(places))
-    return run if mask[run].all() else places
-
-
 def wrap_angle(angle_rad: Floats) -> Floats:
     return (angle_rad + np.pi) % (2 * np.pi) - np.pi
 
@@ -119,6 +111,8 @@ class DataCodec:
         self._plan_words(fields)
         self._plan_numbers([field for field in fields if field.part is not _Part.BITS])
         self._plan_phasors(configuration)
+        changed = self._scaled or self._rotated or len(self._rectangular)
+        self._sent_as_given = self._all_floats and not changed
 
     def _plan_words(self, fields: list[_Field]) -> None:
         sizes = [4 if field.kind is _Kind.FLOAT else 2 for field in fields]
@@ -143,7 +137,8 @@ class DataCodec:
         self._first, self._second, self._frequency, self._rocof, self._analogs, _ = runs
         kinds = np.array([field.kind for field in fields], dtype=int)
         self._float_at, self._signed_at, self._unsigned_at = (
-            _places(kinds == kind) for kind in (_Kind.FLOAT, _Kind.SIGNED, _Kind.UNSIGNED)
+            quick_index(np.flatnonzero(kinds == kind))
+            for kind in (_Kind.FLOAT, _Kind.SIGNED, _Kind.UNSIGNED)
         )
         self._number_count = len(fields)
         self._all_floats = bool((kinds == _Kind.FLOAT).all())
@@ -216,7 +211,9 @@ class DataCodec:
 
         NaN becomes the mark for an absent value. Integers saturate.
         """
-        numbers = np.zeros(self._number_count)
+        words = np.zeros(self.body_bytes // 2, _WORD)
+        floats = words[self._floats].view(_FLOAT)
+        numbers = floats if self._sent_as_given else np.zeros(self._number_count)
         numbers[self._first] = magnitude
         numbers[self._second] = angle_rad
         numbers[self._frequency] = frequency_hz
@@ -224,15 +221,13 @@ class DataCodec:
             numbers[self._rocof] = rocof_hz_s
         if analogs is not None:
             numbers[self._analogs] = analogs
-        self._prepare_phasors(numbers[self._first], numbers[self._second])
-        if self._scaled:
-            numbers = (numbers - self._offset) / self._scale
-
-        words = np.zeros(self.body_bytes // 2, _WORD)
-        if self._all_floats:
-            words[self._floats].view(_FLOAT)[:] = numbers
-        else:
-            self._fill_with_integers(words, numbers)
+        if not self._sent_as_given:
+            self._prepare_phasors(numbers[self._first], numbers[self._second])
+            if self._scaled:
+                numbers = (numbers - self._offset) / self._scale
+            floats[:] = numbers[self._float_at]
+            if not self._all_floats:
+                self._fill_integers(words, numbers)
         if stat is not None:
             words[self._stat] = stat
         if digitals is not None:
@@ -248,8 +243,7 @@ class DataCodec:
             phasors = first[at] * np.exp(1j * second[at])
             first[at], second[at] = phasors.real, phasors.imag
 
-    def _fill_with_integers(self, words: NDArray[np.uint16], numbers: Floats) -> None:
-        words[self._floats].view(_FLOAT)[:] = numbers[self._float_at]
+    def _fill_integers(self, words: NDArray[np.uint16], numbers: Floats) -> None:
         signed = np.rint(numbers[self._signed_at]).clip(-0x7FFF, 0x7FFF)
         words[self._signed].view(_SIGNED_WORD)[:] = np.where(np.isnan(signed), _ABSENT, signed)
         # fmax also turns NaN into zero.

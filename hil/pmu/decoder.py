@@ -102,7 +102,8 @@ class _Stream:
                 return self.decode(frame)
         self._just_changed = self._just_confirmed = False
         problem = "the announced new configuration has not come" if self.in_doubt else None
-        return Message(frame, self.layout.configuration, measurements, None, None, problem)
+        fields = frame, self.layout.configuration, measurements, None, None, problem
+        return tuple.__new__(Message, fields)
 
     def _follow_announcement(self, stat: NDArray[np.uint16]) -> bool:
         """Return whether the layout has changed with this frame."""

@@ -44,6 +44,8 @@ class Receiver:
         self.site_names = tuple(sites)
         self.rate = rate
         self.time_jumps = 0
+        self.problems: list[str] = []
+        """Why sites cannot be read from the configurations received so far."""
         self._wait_s = wait_s
         self._aligner = Aligner(sites, rate, wait_s)
         self._leap_seconds = LeapSeconds()
@@ -66,7 +68,9 @@ class Receiver:
             for stamped in sender.admit(message, now_s):
                 self._take(sender, stamped, now_s, samples)
             if sender.configuration is not configuration:
-                delay_s = max(each.interpolation_delay_s for each in self._sources.values())
+                sources = self._sources.values()
+                self.problems = [problem for each in sources for problem in each.problems]
+                delay_s = max(each.interpolation_delay_s for each in sources)
                 self._aligner.wait_s = self._wait_s + delay_s
             if sender.timeline.is_straying:
                 self._aligner.mistimed.add(source)
@@ -89,11 +93,6 @@ class Receiver:
     def leap_s(self) -> int:
         """The sum of the leap seconds that have passed while we listened."""
         return self._leap_seconds.total_s
-
-    @property
-    def problems(self) -> list[str]:
-        """Why sites cannot be read from the configurations received so far."""
-        return [problem for source in self._sources.values() for problem in source.problems]
 
     @property
     def counts(self) -> dict[str, Counts]:

@@ -115,7 +115,7 @@ class Picker:
             self._reported_good = not self._reported.any()
         values = np.concatenate((angle_rad, magnitude, frequency_hz)).take(self._positions)
         if self._reported_good and self._plausibility.passes(values):
-            return Reading(values, self._reported.copy(), True)
+            return tuple.__new__(Reading, (values, self._reported.copy(), True))
         quality = self._reported | self._plausibility.judge(values)
         quality[self._not_found != 0] = Quality.MISSING
         values[:, quality != 0] = np.nan

@@ -81,7 +81,8 @@ class Source:
             self.counts.repeated += 1
             return []
         self._recent.append(number)
-        return self.timeline.admit(Stamped(number, rate, reading), number / rate, 1 / rate, now_s)
+        stamped = tuple.__new__(Stamped, (number, rate, reading))
+        return self.timeline.admit(stamped, number / rate, 1 / rate, now_s)
 
     def _adopt(self, configuration: Configuration, now_s: float) -> bool:
         """Follow this configuration, unless it is of a stream that merely shares the link.
