@@ -176,7 +176,7 @@ class PowerDriver(Driver):
         return True
 
     def command(self, frame: Frame, column: int) -> Dialogue[None]:
-        """It runs for every converter on every frame, so the usual case enters no other dialogue."""
+        """It runs on every frame, so the usual case enters no other dialogue."""
         now_s = started_s = self._clock()
         if not (self.ready and self._tenure.is_held(now_s)):
             if not (yield from self._take()):
