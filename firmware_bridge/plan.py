@@ -9,7 +9,7 @@ returns, and reports wrong gains.
 import math
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -128,7 +128,7 @@ class BaseFleet(ABC):
             for column, watch in enumerate(watches)
             if isinstance(watch.driver, GainsDriver)
         }
-        self._signals = np.zeros((sites, 2), ">f4")
+        self._signals = np.zeros((sites, 2))  # not big-endian: pickling would make it native
         self._zeros = [0.0] * len(watches)
         self._strides = strides
         self._all_due = list(enumerate(watches)) if set(strides) == {1} else []
@@ -194,18 +194,20 @@ class BaseFleet(ABC):
         power_pu: Values | None = None,
         reactive_pu: Values | None = None,
         reactive_probe_pu: Values | None = None,
+        left_out: Collection[int] = (),
     ) -> None:
         """Command one frame, without waiting. A free network link has sent it on return.
 
         Gains-mode converters take the time, the sites' signals, the level and their probes.
         Power-mode converters take only `power_pu` and `reactive_pu`, which include any probe.
+        Those at the places `left_out` get the level 0, and so do not apply their gains.
         """
         self._time_us = time_us = microseconds(time_s)
         signals = b""
         if self._drivers:
             self._signals[:, 0] = speeds
             self._signals[:, 1] = angles
-            signals = self._signals.tobytes()
+            signals = self._signals.astype(">f4").tobytes()
         copy = self._copy
         own = copy(probe_pu), copy(reactive_probe_pu), copy(power_pu), copy(reactive_pu)
         frame = tuple.__new__(Frame, (time_us, level, self._sequence, signals, *own))
@@ -214,6 +216,8 @@ class BaseFleet(ABC):
             watch.judge(now_s)
             if self._is_barred(watch):
                 self._leave_alone(column, watch)
+            elif column in left_out:
+                self._offer(column, self._command(watch, frame._replace(level=0.0), column))
             else:
                 self._offer(column, self._command(watch, frame, column))
 

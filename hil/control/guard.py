@@ -66,7 +66,7 @@ class Guard:
                 self._outbox += self._authority.interrupt()
 
     def ramp(self, frames: int) -> None:
-        self.supervisor.ramp(frames * self._setup.step_s, self._mixer.output.overdrive)
+        self.supervisor.ramp(frames * self._setup.step_s)
 
     def _weigh(self, danger: Danger) -> None:
         time_s, times_s, learner = self._outbox.time_s, self._step_downs_s, self._learner

@@ -47,6 +47,8 @@ class Command(NamedTuple):
     power_pu: Floats
     """The whole law, probe and limits included."""
     reactive_pu: Floats
+    left_out: tuple[int, ...] = ()
+    """The places of the lost converters. One that still listens must not apply its own gains."""
 
 
 @dataclass(frozen=True)

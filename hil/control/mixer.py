@@ -39,12 +39,15 @@ class Mixer:
     def command(self, time_s: float, live: bool, level: float, probe: Floats | None) -> Command:
         """Move the output by one frame, with the law as it was last evaluated."""
         output, feedback, served = self.output, self.feedback, self._standby.served
+        if 0 < level < 1:
+            # Limited first, or a saturated output would sit out the start of a ramp and then drop.
+            feedback = output.limited(feedback)
         if served is not None:
             feedback, probe = served * feedback, None if probe is None else served * probe
         output.step(feedback, level, probe)
         beside = output.probe
         if feedback is not self._own:
-            # What a lost converter holds is not known, so nothing is sent to make up for it.
+            # What a lost converter holds is not known, so it is left out and not made up for.
             difference = level * (feedback - self._own)
             beside = beside + (difference if served is None else served * difference)
         signals = self._conditioner.signals
@@ -56,4 +59,5 @@ class Mixer:
             signals[self._sites :],
             *output.split(beside),
             *output.split(output.power),
+            self._standby.left_out,
         )

@@ -93,7 +93,6 @@ class OutputStage:
         self.power: Floats = self._nothing
         self.saturated_channel: int | None = None
         """One that is at its limit, or that its rate limit keeps half a rating behind the law."""
-        self.overdrive = 1.0
 
     def limited(self, powers: Floats) -> Floats:
         return np.minimum(np.maximum(powers, -self._limits), self._limits)
@@ -101,7 +100,7 @@ class OutputStage:
     def step(self, feedback: Floats, level: float, probe: Floats | None) -> None:
         self.probe = self._nothing if probe is None else level * probe
         wanted = level * feedback + self.probe
-        self.saturated_channel, self.overdrive = None, 1.0
+        self.saturated_channel = None
         if self._is_free(wanted):
             self.power = wanted
             return
@@ -112,7 +111,6 @@ class OutputStage:
         if any((self.power != wanted).tolist()):
             held = (limited != wanted) | (np.abs(limited - self.power) > self._limits / 2)
             self.saturated_channel = int(held.argmax()) if held.any() else None
-            self.overdrive = float((np.abs(feedback) / self._limits).max())
 
     def _is_free(self, wanted: Floats) -> bool:
         """Whether no limit acts. For so few values, plain Python is quicker than numpy."""

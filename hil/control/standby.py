@@ -36,6 +36,8 @@ class Standby:
         """What the reserve is predicted to give."""
         self.served: Floats | None = None
         """1 for each channel whose converter is not lost, or None if none is."""
+        self.left_out: tuple[int, ...] = ()
+        """The places of those that are."""
         self._refilling: tuple[str, ...] = ()
         self._sifted: tuple[Gains | None, dict[Lost, Lost]] = None, {}
         self._from: Floats | None = None
@@ -48,7 +50,7 @@ class Standby:
         intake = self._intake
         if not (intake.lost_sites or intake.loss or self._refilling or schedule.urgent):
             if self.law or self.served is not None:
-                self.served = None
+                self.served, self.left_out = None, ()
                 self._use(None, None, time_s)
             return None
         self._refill(links, time_s)
@@ -57,6 +59,7 @@ class Standby:
         law = schedule.wanted if schedule.urgent else self._gains.at(time_s)
         lost = self._lost(rejoining=True)
         self.served = 1.0 * among(self._goal.channels, lost.converters) if lost.converters else None
+        self.left_out = tuple(map(self._goal.converters.index, lost.converters))
         for each in (lost, self._lost(rejoining=False)):
             needed = self._that_matter(each, law)
             if needed == Lost():

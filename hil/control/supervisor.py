@@ -34,8 +34,6 @@ TRANSITIONS: dict[State, dict[Cue, State]] = {
 
 RAMP_IN_S = 3.0
 RAMP_OUT_S = 0.5
-MOST_HASTE = 4.0
-"""Limits act after the level, so a saturated output would sit out the start of a plain ramp."""
 RECOVERY_S = 1.0
 """How long all must be well before holding ends."""
 
@@ -91,10 +89,8 @@ class Supervisor:
         changed, self.state, self.reason = state != self.state, state, reason
         return Event(time_s, "state", f"{state}: {reason}") if changed else None
 
-    def ramp(self, elapsed_s: float, overdrive: float = 1.0) -> None:
-        """`overdrive` is how many times its rating the law asks of a saturated converter."""
+    def ramp(self, elapsed_s: float) -> None:
         if self.commanding:
             self.level = min(1.0, self.level + elapsed_s / RAMP_IN_S)
         else:
-            haste = min(MOST_HASTE, max(1.0, overdrive))
-            self.level = max(0.0, self.level - haste * elapsed_s / RAMP_OUT_S)
+            self.level = max(0.0, self.level - elapsed_s / RAMP_OUT_S)

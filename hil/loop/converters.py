@@ -26,6 +26,7 @@ def send(fleet: Fleet | VirtualFleet, command: Command) -> None:
         command.power_pu,
         command.reactive_pu,
         command.reactive_probe_pu,
+        command.left_out,
     )
 
 

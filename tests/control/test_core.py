@@ -70,6 +70,16 @@ def test_silence_withdraws_the_output_and_data_bring_it_back(desk):
     assert desk.said("holding: no PMU data")
 
 
+def test_a_deeply_saturated_output_is_withdrawn_at_once_and_evenly(desk):
+    assert desk.run(7, size_rad=1.2)[-1].level == 1
+    while desk.controller.status().wanted_pu[0] < 2.5 and desk.frame < 600:
+        desk.step(size_rad=1.2)
+    assert desk.frame < 600
+    silent_s = desk.frame / 30 + 0.21
+    commands = [desk.controller.idle(silent_s + frame / 30) for frame in range(15)]
+    assert powers(commands)[:, 0] == pytest.approx(1 - np.arange(1, 16) / 15)
+
+
 def test_lost_frames_are_bridged_with_one_alarm(desk):
     for _ in range(20):
         desk.frame += 2

@@ -5,6 +5,7 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 from support.control import GAINS, HEALTHY, Desk, make_setup, powers, without
+from support.release1 import Release1Converter
 
 from firmware_bridge.plan import Endpoint
 from firmware_bridge.registers import Limits
@@ -59,22 +60,45 @@ def test_a_reserve_takes_over_within_a_second_and_gives_way_again_without_a_bump
     assert strides[0] < 1.5 * max(strides[1:])
 
 
-@pytest.mark.parametrize("part", LOSSES)
-def test_converters_in_gains_mode_put_out_the_reserve_law_too(part):
-    desk = stocked(reactive=True)
-    limits = [Limits(each.limit_pu, each.limit_pu) for each in desk.setup.converters]
-    fleet = VirtualFleet([Endpoint("north"), Endpoint("south")], 4, 30, limits=limits)
+def fleet_for(desk, firmware):
+    """Release 1's firmware, if built for more than the rig allows, has its law run by the host."""
+    rated = [each.limit_pu for each in desk.setup.converters]
+    limits = [Limits(*[pu * (1 if firmware == "release 1" else 3)] * 2) for pu in rated]
+    endpoints = [
+        Endpoint(name, limit_pu=pu, reactive_limit_pu=pu, rate_limit_pu_s=20.0)
+        for name, pu in zip(("north", "south"), rated, strict=True)
+    ]
+    fleet = VirtualFleet(endpoints, 4, 30, limits=limits)
+    if firmware != "present":
+        for (name, link), own in zip(fleet.links.items(), limits, strict=True):
+            link.converter = fleet.converters[name] = Release1Converter(own)
+        for watch in fleet._watches:
+            watch.driver.ready, watch.driver.serial_number = False, None
     desk.on_update = lambda new: (
         fleet.update_gains(**converters.update_arguments(new)).reason or None
     )
+    return fleet
+
+
+@pytest.mark.parametrize("size_rad", [0.05, 1.0])
+@pytest.mark.parametrize("firmware", ["present", "release 1", "release 1, oversized"])
+@pytest.mark.parametrize("part", LOSSES)
+def test_converters_in_gains_mode_put_out_the_reserve_law_too(program, part, firmware, size_rad):
+    """Also in a swing far past their limits. The lost converter still listens, and gives none."""
+    program("cc")
+    desk = stocked(reactive=True)
+    fleet = fleet_for(desk, firmware)
     desk.controller.schedule.probing = True
-    served = slice(part == "converter north", None)
+    beside_pu = 0.0
     for frame in range(600):
-        command = desk.step(**LOSSES[part][1] if 240 <= frame < 330 else {})
+        command = desk.step(size_rad=size_rad, **LOSSES[part][1] if 240 <= frame < 330 else {})
         converters.send(fleet, command)
-        host = np.array([command.power_pu, command.reactive_pu])[:, served]
-        assert np.array(fleet.tick(desk.setup.step_s))[:, served] == pytest.approx(host, abs=1e-5)
+        host = np.array([command.power_pu, command.reactive_pu])
+        assert np.array(fleet.tick(desk.setup.step_s)) == pytest.approx(host, abs=1e-4)
+        beside_pu = max(beside_pu, np.abs(command.probe_pu).max())
     assert desk.said("a reserve law acts") and desk.said("all parts are back")
+    assert not any(health.dropped for health in fleet.health())
+    assert (beside_pu > 1) == (size_rad == 1)
 
 
 def test_a_lost_converter_is_sent_neither_power_nor_probe():

@@ -48,19 +48,18 @@ def test_a_trip_keeps_its_reason_through_later_faults():
 
 
 @pytest.mark.parametrize(
-    ("state", "start", "overdrive", "takes_s"),
+    ("state", "start", "takes_s"),
     [
-        ("active", 0.0, 1.0, 3.0),
-        ("probing", 0.0, 5.0, 3.0),
-        ("holding", 1.0, 1.0, 0.5),
-        ("shadow", 1.0, 1.0, 0.5),
-        ("tripped", 1.0, 2.0, 0.25),
-        ("tripped", 1.0, 50.0, 0.125),
+        ("active", 0.0, 3.0),
+        ("probing", 0.0, 3.0),
+        ("holding", 1.0, 0.5),
+        ("shadow", 1.0, 0.5),
+        ("tripped", 1.0, 0.5),
     ],
 )
-def test_the_level_rises_slowly_and_falls_quickly(state, start, overdrive, takes_s):
+def test_the_level_rises_slowly_and_falls_quickly(state, start, takes_s):
     supervisor = supervisor_in(state, start)
-    supervisor.ramp(takes_s / 2, overdrive)
+    supervisor.ramp(takes_s / 2)
     assert supervisor.level == pytest.approx(0.5)
-    supervisor.ramp(takes_s, overdrive)
+    supervisor.ramp(takes_s)
     assert supervisor.level == 1 - start

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -174,9 +175,10 @@ def test_polling_does_not_keep_an_output_alive():
     assert [(health.reachable, health.power_pu) for health in fleet.health()] == [(True, 0)] * 3
 
 
-def test_a_copy_of_a_fleet_is_independent():
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))])
+def test_a_copy_of_a_fleet_is_independent(copied):
     fleet = running()
-    twin = copy.deepcopy(fleet)
+    twin = copied(fleet)
     assert twin.update_gains(*NEW, activate_s=EPOCH_S + 1).accepted
     assert same(step(twin, 2), law(NEW)) and same(step(fleet, 2), law(OLD))
 
