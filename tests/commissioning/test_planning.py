@@ -18,7 +18,7 @@ from hil.plant import Emulator, LoadNoise, load_case
 from hil.plant.hold import holds
 from hil.rig.rig import load_rig, parse_rig
 
-DATA = Path(__file__).parents[1] / "plant" / "data"
+DATA = Path(__file__).parents[2] / "examples"
 
 
 def test_a_hold_is_how_far_a_small_gain_moves_the_pole():

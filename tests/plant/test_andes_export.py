@@ -10,7 +10,7 @@ from hil.plant.linear_case import load_linear_case
 from hil.plant.linear_plant import LinearPlant
 
 SCRIPT = Path(__file__).parents[2] / "examples" / "andes_export.py"
-RAW = Path(__file__).parent / "data" / "two_area.raw"
+RAW = Path(__file__).parents[2] / "examples" / "two_area.raw"
 
 
 def response(linear, hz):

@@ -12,7 +12,7 @@ from hil.errors import InputError
 from hil.plant import Emulator, load_case, open_loop_modes
 from hil.plant.network import Network, power_flow
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[2] / "examples"
 RAW = (DATA / "two_area.raw").read_text(encoding="utf-8")
 DYR = (DATA / "two_area.dyr").read_text(encoding="utf-8")
 ANDES_VOLTAGE = [1.03, 1.01, 1.03, 1.01, 1.038099, 1.015578, 1.017301, 1.021262, 0.993913]

@@ -19,7 +19,7 @@ from hil.plant import (
 )
 from hil.plant.case import MAX_LOADS
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[2] / "examples"
 RAW = (DATA / "two_area.raw").read_text(encoding="utf-8")
 DYR = re.sub(r"3 'IEEEST'.*\n", "", (DATA / "two_area.dyr").read_text(encoding="utf-8"))
 FILTER = "0.06 0.002 0.03 0.001 0.05 0.0005"

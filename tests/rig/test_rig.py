@@ -205,7 +205,7 @@ def test_a_mistake_in_megawatts_is_named_by_its_own_key(new, message):
         parse_rig(SMALL.replace("limit_pu = 0.5", new))
 
 
-@pytest.mark.parametrize("case", ["hil/plant/cases/kundur.toml", "tests/plant/data/two_area.raw"])
+@pytest.mark.parametrize("case", ["hil/plant/cases/kundur.toml", "examples/two_area.raw"])
 def test_a_case_given_for_a_rig_is_called_one(case):
     with pytest.raises(InputError, match="a grid case, not a rig; hil init"):
         load_rig(Path(__file__).parents[2] / case)

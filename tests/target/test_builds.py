@@ -53,7 +53,7 @@ def test_the_documented_instruction_counts_are_the_images(make, program):
     program("qemu-system-arm")
     printed = make("count")
     counts = re.findall(r"(?m)^[\w ]+ (\d+)$", printed)
-    page = (SOURCES.parents[1] / "docs" / "firmware.md").read_text(encoding="utf-8")
+    page = (SOURCES.parents[1] / "docs" / "figures.md").read_text(encoding="utf-8")
     stated = re.search(r"(?m)^\| 16 sites \|(.*)\|", page)[1].replace(",", "").split("|")
     assert "refused" not in printed
     assert list(map(int, counts)) == pytest.approx(list(map(int, stated)), rel=0.25)
