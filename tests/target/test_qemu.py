@@ -122,3 +122,16 @@ async def test_the_watchdog_ends_the_output_of_a_loop_that_hangs(monkeypatch):
         await until(lambda: target.power_pu == 0)
         await until(lambda: fleet.health()[0].reboots == 1, fleet.poll, 0.02)
         assert fleet.health()[0].serial_number == "A1B2C3D4E5"
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_a_transmitter_that_jams_does_not_keep_the_output_from_fading(monkeypatch):
+    jam = Path(__file__).with_name("jam.c")
+    monkeypatch.setenv("MAKEFLAGS", f"MAIN=mps2/main.c\\ -Wl,--wrap=wadc_tick\\ {jam}")
+    async with (
+        run_target(RTU, PROMPT) as target,
+        Fleet(endpoints([impatient(target.url)], "power"), 0, SLOW_HZ) as fleet,
+    ):
+        await until(lambda: target.reactive_pu == 1, lambda: send_power(fleet, 0.25), 0.02)
+        assert target.power_pu == 0

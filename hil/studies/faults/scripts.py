@@ -159,9 +159,14 @@ def configuration_change(trial: Trial) -> None:
     old = stream.encoder.configuration
     stations = tuple(replace(station, change_count=1) for station in reversed(old.stations))
     stream.encoder = StreamEncoder(replace(old, stations=stations))
-    stream.columns = stream.columns[::-1]
-    unsent = iter([b"".join(stream.encoder.configuration_frames())])
-    trial.run.tampering = Spoiled(frames=lambda _, data: next(unsent, b"") + data)
+    unsent, columns = iter([b"".join(stream.encoder.configuration_frames())]), stream.columns
+
+    def reverse(report: Report) -> Report:
+        values = np.array(report.measurement)
+        values[:, columns] = values[:, columns[::-1]]
+        return report._replace(measurement=Measurement(*values))
+
+    trial.run.tampering = Spoiled(reverse, lambda _, data: next(unsent, b"") + data)
     trial.go(20.0)
 
 
