@@ -158,11 +158,12 @@ class Controller:
         self._guard.cue(order, reason or f"{order} ordered by the operator")
 
     def finish_job(self, finding: Finding) -> None:
-        if not self._learner.take(finding):
+        believed = self._learner.take(finding, self._time_s)
+        if believed is None:
             return
         schedule = self._learner.schedule
-        self.damping.read(finding, schedule.wanted, self._time_s)
-        finding, proposed = self.authority.screen(finding)
+        self.damping.read(believed, schedule.wanted, self._time_s)
+        finding, proposed = self.authority.screen(believed)
         verified = schedule.verified
         self.outbox += schedule.digest(finding, self._time_s) + proposed
         if schedule.verified and schedule.verified is not verified:

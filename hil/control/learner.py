@@ -1,13 +1,18 @@
 """The method at work: its schedule, its data, its one job, and what it has found so far."""
 
+from dataclasses import replace
+
+from hil.control.damping import AMBIENT_SPAN_S
 from hil.control.memory import Memory
 from hil.control.messages import Event, Finding
 from hil.control.outbox import Outbox
 from hil.control.schedule import JobSlot, Schedule
 from hil.identify.change import STEP_RECORD_S, StepWatch
+from hil.identify.mode import Mode
 
 FAULT_S = 1.0
 """So much after the onset of a change is no linear motion, and is left out."""
+SAME_LINE_HZ = 0.01
 
 
 class Learner:
@@ -18,6 +23,8 @@ class Learner:
         self._outbox = outbox
         self._jobs = JobSlot()
         self._steps = StepWatch(schedule.setup.sites)
+        self._lines: list[tuple[float, float]] = []
+        """When each forced oscillation was named, and its frequency."""
 
     def start_over(self, schedule: Schedule) -> None:
         self.schedule, self.finding = schedule, Finding(0)
@@ -44,17 +51,27 @@ class Learner:
             jobs.start(job)
             self._outbox.append(job)
 
-    def take(self, finding: Finding) -> bool:
-        """False for the answer to a job that was abandoned."""
+    def take(self, finding: Finding, time_s: float) -> Finding | None:
+        """Gives what is to be believed of it, or None if its job was abandoned."""
         if not self._jobs.finish(finding.job):
-            return False
+            return None
+        self._lines = [line for line in self._lines if time_s - line[0] < AMBIENT_SPAN_S]
+        self._lines += [(time_s, forced.frequency_hz) for forced in finding.forced]
+        if finding.modes and not finding.claim:
+            finding = replace(finding, modes=[m for m in finding.modes if not self._is_forced(m)])
         self.finding = finding.over(self.finding)
         for forced in finding.forced:
             text = f"a forced oscillation at {forced.frequency_hz:.2f} Hz shows most in "
             self._outbox.alarm(f"forced {forced.frequency_hz:.1f}", text + forced.strongest_at)
         if finding.change:
             self.memory.forget_model()
-        return True
+        return finding
+
+    def _is_forced(self, mode: Mode) -> bool:
+        """One reading may not tell a steady line from an undamped mode, where another did."""
+        return mode.damping_interval[0] <= 0 <= mode.damping_interval[1] and any(
+            abs(mode.frequency_hz - line_hz) < SAME_LINE_HZ for _, line_hz in self._lines
+        )
 
     def fail(self, number: int, why: str, time_s: float) -> None:
         if self._jobs.finish(number):
