@@ -57,6 +57,21 @@ class Ring:
         return 1 / rate, columns
 
 
+def limit_cycle(seed, growth, size, onset_s=100, duration_s=300):
+    """A mode of 0.6 Hz and 4 % that turns unstable, and levels off at `size` times its rms."""
+    random = np.random.default_rng(seed)
+    turn = 0.2 * np.pi * 0.6
+    kicks = np.sqrt(0.04 * turn) * random.normal(size=(10 * duration_s, 2)) @ [1, 1j]
+    swing = np.zeros(len(kicks), complex)
+    for row, kick in enumerate(kicks[1:], 1):
+        last = swing[row - 1]
+        damping = 0.04 if row < 10 * onset_s else growth * (abs(last / size) ** 2 - 1)
+        swing[row] = last * np.exp(turn * (1j - damping)) + kick
+    swing = np.outer([1, -0.7 + 0.1j], swing).real
+    values = 50 + 1e-3 * (swing + 0.03 * swing**3 / size**2) + random.normal(0, 1e-4, swing.shape)
+    return dict(zip(("A.freq", "B.freq"), values, strict=True))
+
+
 def resonance(frequency_hz, damping_ratio, seed, duration_s=600):
     """One frequency column at 10 samples/s: a single mode under white load, with PMU noise."""
     random = np.random.default_rng(seed)

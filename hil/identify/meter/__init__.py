@@ -6,6 +6,7 @@
     events       steps, spikes and faults, to be left out
     channels     which series are fitted, and many condensed to few
     lines        forced oscillations among the modes, tested against a `prediction` and taken out
+    onsets       limit cycles, told from those by how they began and left in
     ringdowns    the free decay after each event, fitted by itself
     repeats      a periodic probe that has no column, cancelled
     subspace     poles and their errors, from `windows` of past and future

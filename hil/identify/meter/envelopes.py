@@ -177,6 +177,19 @@ class Burst:
         tolerance = min(max(self.quiet, 0.03 * self.level), 0.08 * self.level)
         return bool(decay[-1] < 0.6 * decay[0] and np.std(size - decay) < tolerance)
 
+    def hesitation(self) -> float:
+        """The time to rise from 12 to 35 % of its level, over the time from there to 70 %.
+
+        It is 0 if the rise is not in the data, or is too quick for its shape to show.
+        """
+        high = self.rows.start + int(np.argmax(self._size[self.rows] >= 0.7 * self.level))
+        low, middle = (
+            int(np.flatnonzero(self._size[:high] < share * self.level).max(initial=0))
+            for share in (0.12, 0.35)
+        )
+        is_seen = self.stands_out and low > 0 and self._known[low:high].all()
+        return (middle - low) / (high - middle) if is_seen and high - low > 1.5 * self._width else 0
+
     def others(self) -> tuple[slice, ...]:
         """The other spells in which the same swing is loud."""
         loud = ndimage.maximum_filter1d(self._size > 0.3 * self.level, 2 * self._width)

@@ -13,6 +13,7 @@ from hil.identify.meter.channels import choose_channels, condense
 from hil.identify.meter.events import find_events
 from hil.identify.meter.forced import name_forced, wander_notes
 from hil.identify.meter.lines import Line, find_lines, remove_lines
+from hil.identify.meter.onsets import onset_notes, without_harmonics, without_limit_cycles
 from hil.identify.meter.repeats import cancel_period, find_period
 from hil.identify.meter.ringdowns import SHORTEST_S as SHORTEST_RING_DOWN_S
 from hil.identify.meter.ringdowns import RingDown, change_notes, find_ring_downs, with_ring_downs
@@ -95,6 +96,7 @@ class _Data:
     swings: dict[str, Floats]
     """Each site's speed without the lines."""
     usable_s: float
+    limit_cycles_hz: list[float]
 
     @property
     def band_hz(self) -> tuple[float, float]:
@@ -126,7 +128,7 @@ def _measure(step_s: float, columns: Mapping[str, Floats], start_s: float) -> Mo
         notes.append("Too little data is left for a fit of the ambient swings.")
     modes = with_ring_downs(ambient, ring_downs)
     notes += change_notes(ambient, ring_downs)
-    undecided_hz = remarks.undecided(modes, ring_downs, data.usable_s)
+    undecided_hz = remarks.undecided(modes, ring_downs, data.limit_cycles_hz, data.usable_s)
     notes += map(remarks.undecided_note, undecided_hz) if modes else [remarks.NO_MODES]
     notes += wander_notes(data.lines) + remarks.harmonic_notes(forced)
     named_hz = np.array([m.frequency_hz for m in modes] + [f.frequency_hz for f in forced])
@@ -157,12 +159,14 @@ def _prepared(
 
     channels = condense(slow[:, chosen], slow_step_s)
     lines = find_lines(slow_step_s, channels, inputs)
+    lines, cycles_hz, doubtful_hz = without_limit_cycles(slow_step_s, channels, lines)
     forced = [
         replace(line, start_s=start_s + (line.start_s or 0), end_s=start_s + (line.end_s or 0))
         for line in name_forced(step_s, signals, slow, events, lines, factor)
     ]
+    notes += onset_notes(cycles_hz, doubtful_hz, forced, start_s)
     swings = _swings(signals, slow, lines)
-    return _Data(slow_step_s, channels, inputs, lines, swings, usable_s), forced, notes
+    return _Data(slow_step_s, channels, inputs, lines, swings, usable_s, cycles_hz), forced, notes
 
 
 def _thinned(signals: list[Signal], factor: int) -> Floats:
@@ -213,7 +217,7 @@ def _ambient_modes(data: _Data, notes: list[str]) -> list[Mode]:
     poles = true_modes(poles, lines, channels, step_s * windows.freedom)
     low_hz, high_hz = data.band_hz
     modes = [_mode(pole, data.swings) for pole in poles if low_hz <= pole.frequency_hz <= high_hz]
-    return rejoined(modes, lines, step_s)
+    return without_harmonics(rejoined(modes, lines, step_s), data.limit_cycles_hz)
 
 
 def _without_unsteady_spans(step_s: float, channels: Floats, lines: list[Line]) -> list[Line]:

@@ -32,9 +32,11 @@ def slow_note(step_s: float, top_hz: float) -> str:
     )
 
 
-def undecided(modes: list[Mode], ring_downs: list[RingDown], duration_s: float) -> list[float]:
+def undecided(
+    modes: list[Mode], ring_downs: list[RingDown], cycles_hz: list[float], duration_s: float
+) -> list[float]:
     """The frequencies of the modes that forcing would explain as well."""
-    seen_to_die = [
+    decided_hz = cycles_hz + [
         mode.frequency_hz
         for ring_down in ring_downs
         for mode in ring_down.modes
@@ -43,7 +45,7 @@ def undecided(modes: list[Mode], ring_downs: list[RingDown], duration_s: float) 
     return [
         mode.frequency_hz
         for mode in modes
-        if not any(abs(other_hz / mode.frequency_hz - 1) < 0.03 for other_hz in seen_to_die)
+        if not any(abs(other_hz / mode.frequency_hz - 1) < 0.03 for other_hz in decided_hz)
         and _may_be_forced(mode, duration_s)
     ]
 

@@ -4,7 +4,7 @@ import gzip
 
 import numpy as np
 import pytest
-from support.swings import Ring, resonance
+from support.swings import Ring, limit_cycle, resonance
 
 from hil.identify.meter import measure_modes
 from hil.identify.meter.lines import find_lines, remove_lines
@@ -99,6 +99,30 @@ def test_a_probe_that_starts_is_neither_forced_nor_a_ring_down(is_known):
     step_s, columns = WEAK_RING.record(0, 250, push=lambda _: probe)
     reading = measure_modes(step_s, columns | ({"VSC.probe": probe} if is_known else {}))
     assert reading.forced == reading.ring_downs == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_that_grows_and_levels_off_is_a_limit_cycle(seed):
+    reading = measure_modes(0.1, limit_cycle(seed, growth=0.03, size=60))
+    weakest = min(reading.modes, key=lambda mode: mode.damping_ratio)
+    assert weakest.frequency_hz == pytest.approx(0.6, abs=0.005)
+    assert weakest.damping_ratio < 0.005
+    assert reading.forced == reading.undecided_hz == []
+    assert any("taken for a limit cycle" in note for note in reading.notes)
+
+
+@pytest.mark.parametrize(
+    ("start_s", "ramp_s", "doubt"),
+    [(100, 0.1, None), (100, 16, "rose gradually"), (-1, 0.1, "began before the data")],
+)
+def test_forcing_that_is_not_seen_to_switch_on_may_be_a_limit_cycle(start_s, ramp_s, doubt):
+    def push(time_s):
+        return np.clip((time_s - start_s) / ramp_s, 0, 1) * sine(0.9, 0.3, -1, 300)(time_s)
+
+    reading = measure_modes(*RING.record(0, 300, push=push))
+    assert [line.frequency_hz for line in reading.forced] == pytest.approx([0.9], abs=0.005)
+    doubts = [note for note in reading.notes if "limit cycle" in note]
+    assert [doubt in note for note in doubts] == [True] * bool(doubt)
 
 
 def test_where_the_data_cannot_tell_the_reading_says_so():
