@@ -24,7 +24,7 @@ _REMEDIES = {
     ),
     Quality.IMPLAUSIBLE: (
         "its values or time stamps are impossible",
-        "check its clock, its scaling and its nominal frequency",
+        "check its clock, its scaling and its nominal frequency; a float FREQ must be Hz, not mHz",
     ),
     Quality.INVALID: ("it marks its data as invalid", "check the PMU and its voltage inputs"),
     Quality.MISSING: (

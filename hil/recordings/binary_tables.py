@@ -133,6 +133,15 @@ def _read_parquet(source: Source, job: Job) -> list[Table]:
 
 
 def _read_matlab(source: Source, job: Job) -> list[Table]:
+    try:
+        return _read_matlab_arrays(source, job)
+    except InputError as error:
+        if matlab_file.OBJECTS_NOTE in job.notes:  # what is missing may be in one of them
+            raise InputError(f"{error}. {matlab_file.OBJECTS_NOTE}") from None
+        raise
+
+
+def _read_matlab_arrays(source: Source, job: Job) -> list[Table]:
     with _library("a MATLAB file", "[matlab]"):
         columns = matlab_file.read_columns(source.path, job)
     count = len(columns[0][1])

@@ -15,6 +15,13 @@ from hil.recordings.names import clean
 from hil.recordings.times import time_role
 
 _DEEPEST = 6
+_HDF5_VERSION = 2
+_OBJECT = np.zeros(0, "V1")
+"""Stands for a table, a timetable, a datetime, a string or the like, which only MATLAB reads."""
+OBJECTS_NOTE = (
+    "MATLAB objects such as tables, timetables, timeseries, datetimes and strings are not read: "
+    "save plain arrays, or a CSV with writetable or writetimetable"
+)
 
 Leaf = tuple[tuple[str, ...], np.ndarray]
 
@@ -27,8 +34,10 @@ def read_columns(path: Path, job: Job) -> list[tuple[str, Floats]]:
     sizes: Counter[int] = Counter()
     for _, values in tables:
         sizes[max(values.shape)] += values.size
+    if any(each is _OBJECT for _, each in leaves):
+        job.note(OBJECTS_NOTE)
     if not sizes:
-        raise InputError("it holds no vector or matrix; save a table or a timeseries as CSV")
+        raise InputError("it holds no vector or matrix")
     rows = max(sizes, key=sizes.__getitem__)
     if others := [".".join(at) for at, values in tables if rows not in values.shape]:
         job.note(f"left out, as they do not have {rows} rows: {listing(others)}")
@@ -55,13 +64,27 @@ def read_columns(path: Path, job: Job) -> list[tuple[str, Floats]]:
 
 
 def _variables(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        if not file.read(10).endswith(b"7.3"):
-            from scipy import io
+    from scipy.io import matlab
 
-            check_size(sum(math.prod(shape) for _, shape, _ in io.whosmat(file)))
-            file.seek(0)
-            return dict(io.loadmat(file, simplify_cells=True))
+    with path.open("rb") as file:
+        if matlab.matfile_version(file)[0] == _HDF5_VERSION:
+            return _hdf5_variables(path)
+        # The one without a name holds the contents of the objects.
+        parts = [(name, part) for name, part in matlab.varmats_from_mat(file) if name]
+    found: dict[str, Any] = {}
+    size = 0
+    for name, part in parts:
+        try:
+            size += sum(math.prod(shape) for _, shape, _ in matlab.whosmat(part))
+        except TypeError:  # an object has no shape
+            found[name] = _OBJECT
+        else:
+            check_size(size)
+            found |= matlab.loadmat(part, simplify_cells=True)
+    return found
+
+
+def _hdf5_variables(path: Path) -> dict[str, Any]:
     import h5py
 
     with h5py.File(path, "r") as store:
@@ -73,18 +96,24 @@ def _variables(path: Path) -> dict[str, Any]:
 
         store.visititems(lambda name, item: None if name.startswith("#") else take(name, item))
         check_size(sum(item.size for item in found.values()))
-        return {name: _from_hdf5(item[()]) for name, item in found.items()}
+        return {name: _from_hdf5(item) for name, item in found.items()}
 
 
-def _from_hdf5(values: Any) -> Any:
-    values = np.squeeze(np.transpose(values))
+def _from_hdf5(item: Any) -> Any:
+    if "MATLAB_object_decode" in item.attrs:
+        return _OBJECT
+    values = np.squeeze(np.transpose(item[()]))
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
 def _leaves(at: tuple[str, ...], value: Any) -> Iterator[Leaf]:
+    from scipy.io.matlab import MatlabOpaque
+
     if len(at) > _DEEPEST:
         return
-    if isinstance(value, dict):
+    if value is _OBJECT or isinstance(value, MatlabOpaque):
+        yield at, _OBJECT
+    elif isinstance(value, dict):
         for name, each in value.items():
             if not name.startswith("__"):
                 yield from _leaves((*at, *name.split("/")), each)

@@ -177,6 +177,12 @@ def _in_native_unit(channel: Channel, values: Floats, job: Job) -> Floats:
     elif channel.quantity == "freq":
         if 45e3 < typical < 65e3:
             values /= 1e3
+        elif _is_in_millihertz(values):
+            job.note(
+                "a frequency that moves by whole units is taken to be mHz from 60 Hz; "
+                "the modes do not depend on it, but the controller needs Hz"
+            )
+            values = 60 + values / 1e3
         elif abs(typical) < 2:
             per_unit = abs(typical - 1) < 0.1
             kind = "in pu of" if per_unit else "a deviation from"
@@ -188,10 +194,23 @@ def _in_native_unit(channel: Channel, values: Floats, job: Job) -> Floats:
     return values
 
 
-def _typical(values: Floats) -> float:
-    """The median of what a live device sent; a dead one sends zeros."""
+def _is_in_millihertz(values: Floats) -> bool:
+    """No grid spends its time a whole hertz apart, and away from both nominal frequencies."""
+    if not len(live := _live(values)):
+        return False
+    low, high = np.quantile(live, [0.25, 0.75])
+    nominal_share = np.mean(abs(abs(live - 55) - 5) < 0.5)
+    return bool(-1000 < low < high - 1 < 1000 and nominal_share < 0.3)
+
+
+def _live(values: Floats) -> Floats:
+    """A sample of what a live device sent; a dead one sends zeros."""
     some = values[:: len(values) // 5000 + 1]
-    live = some[np.abs(some) > 0]
+    return some[np.abs(some) > 0]
+
+
+def _typical(values: Floats) -> float:
+    live = _live(values)
     return float(np.median(live)) if len(live) else np.nan
 
 

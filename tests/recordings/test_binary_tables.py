@@ -1,6 +1,7 @@
 """Workbooks, Parquet and MATLAB files, each written by a library that does not read it for us."""
 
 import io
+import struct
 import sys
 
 import numpy as np
@@ -68,6 +69,7 @@ def test_a_missing_extra_is_named(read, monkeypatch):
 
 
 PHASOR = exports.VOLTS * np.exp(1j * exports.ANGLE_RAD)
+OBJECT_REFERENCE = np.array([0xDD000000, 2, 1, 1, 1, 1], "<u4")
 MATLAB_VARIABLES = {
     "structures": {"run": {"t": exports.ELAPSED_S, "A": {"V": PHASOR, "f": exports.FREQUENCY_HZ}}},
     "a matrix and its names": {
@@ -90,14 +92,52 @@ def test_matlab_variables(read, form):
     assert_is_the_measurement(read(content), start_s=0)
 
 
-def test_matlab_7_3(read, tmp_path):
+def matlab_7_3(variables, objects=()):
     h5py = pytest.importorskip("h5py", reason="h5py is not installed")
-    with h5py.File(tmp_path / "new.mat", "w", userblock_size=512) as store:
-        store["t"] = exports.ELAPSED_S[None]
-        store["A/V"] = PHASOR.view([("real", float), ("imag", float)])[None]
-        store["A/freq"] = exports.FREQUENCY_HZ[None]
-    content = b"MATLAB 7.3 MAT-file".ljust(512) + (tmp_path / "new.mat").read_bytes()[512:]
-    assert_is_the_measurement(read(content), start_s=0)
+    with h5py.File(file := io.BytesIO(), "w", userblock_size=512) as store:
+        store.update(variables)
+        for name in objects:
+            store[name] = OBJECT_REFERENCE[None]
+            store[name].attrs.update(MATLAB_class=b"table", MATLAB_object_decode=3)
+    head = b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"
+    return head.ljust(512, b"\0") + file.getvalue()[512:]
+
+
+def matlab_7(variables, objects=()):
+    """SciPy writes no objects, so each is added as an element of the opaque class, 17."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    shape = element(5, struct.pack("<ii", len(OBJECT_REFERENCE), 1))
+    reference = array(13, shape, element(1, b""), element(6, OBJECT_REFERENCE.tobytes()))
+    return saved(lambda file: savemat(file, variables)) + b"".join(
+        array(17, *(element(1, word) for word in (name.encode(), b"MCOS", b"table")), reference)
+        for name in objects
+    )
+
+
+def test_matlab_7_3(read):
+    variables = {
+        "t": exports.ELAPSED_S[None],
+        "A/V": PHASOR.view([("real", float), ("imag", float)])[None],
+        "A/freq": exports.FREQUENCY_HZ[None],
+    }
+    assert_is_the_measurement(read(matlab_7_3(variables)), start_s=0)
+
+
+@pytest.mark.parametrize("written", [matlab_7, matlab_7_3])
+def test_a_matlab_table_is_never_passed_over_in_silence(read, written):
+    frequency = {"freq": exports.FREQUENCY_HZ}
+    for arrays in ({}, frequency):
+        with pytest.raises(InputError, match=r"tables.*are not read.*writetable"):
+            read(written(arrays, objects=["T"]))
+    recording = read(written(frequency | {"t": exports.ELAPSED_S}, objects=["T"]))
+    assert list(recording.columns) == ["PMU.freq"]
+    assert "writetable" in recording.notes[0]
 
 
 @pytest.mark.parametrize("start", [b"PK\x03\x04", b"MATLAB 5.0 MAT-file", b"\xd0\xcf\x11\xe0"])

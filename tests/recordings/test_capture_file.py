@@ -56,6 +56,17 @@ def test_a_live_row_keeps_what_the_status_allows(stat, kept):
     assert np.array(columns.names)[np.isfinite(row)].tolist() == kept
 
 
+@pytest.mark.parametrize("offset_mhz", [0, -18, 50, 130])
+def test_a_float_frequency_in_millihertz_leaves_no_gaps(read, offset_mhz):
+    encoder = stream("A")
+    sent_mhz = offset_mhz + 12 * np.cos(np.arange(300) / 10)
+    frames = (steady(encoder, row, frequency_hz=each) for row, each in enumerate(sent_mhz))
+    recording = read(cfg2(encoder) + b"".join(frames))
+    assert recording.columns["A.freq"] == pytest.approx(60 + sent_mhz / 1000, abs=1e-6)
+    assert np.isfinite(recording.columns["A.vang"]).all()
+    assert "mHz" in recording.notes[0]
+
+
 def test_devices_of_one_name_are_told_apart_by_id_code(read):
     assert {"A 1.freq", "A 2.freq"} < set(read(raw_stream(1) + raw_stream(2)).columns)
 
