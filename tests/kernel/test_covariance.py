@@ -1,6 +1,7 @@
 import copy
 import pickle
-import tracemalloc
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -220,14 +221,22 @@ def test_a_pickle_of_another_layout_is_refused():
         stream.__setstate__((version + 1, fields))
 
 
+PEAK_OF_PUSHING = """
+import tracemalloc
+import numpy as np
+from hil.kernel import LaggedCovariance
+stream, sample = LaggedCovariance(256, [0, 5], 100), np.ones(256)
+tracemalloc.start()
+for _ in range(200):
+    stream.push(sample)
+print(tracemalloc.get_traced_memory()[1])
+"""
+
+
 def test_pushing_allocates_no_array():
-    stream, sample = LaggedCovariance(256, [0, 5], 100), np.ones(256)
-    tracemalloc.start()
-    for _ in range(200):
-        stream.push(sample)
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert peak < sample.nbytes
+    """In a process of its own, as tracemalloc counts every thread, the test runner's too."""
+    peak = int(subprocess.check_output([sys.executable, "-c", PEAK_OF_PUSHING]))
+    assert peak < np.ones(256).nbytes
 
 
 @pytest.mark.parametrize(

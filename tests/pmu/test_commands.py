@@ -59,9 +59,10 @@ def test_every_frame_of_real_devices_agrees_with_tshark(hil, program, reference_
 
 def test_missing_values_are_null_and_drops_go_to_standard_error(hil, raw_file):
     absent = steady(ENCODER, 1, magnitude=[np.nan, 2], frequency_hz=[np.inf, 60])
-    done = hil("frames", raw_file(steady(ENCODER), b"junk", cfg2(ENCODER), absent), "--json")
-    early, _, data = lines(done)
-    assert early["stations"] == []
+    path = raw_file(steady(stream("Ost", idcode=9)), b"junk", cfg2(ENCODER), absent)
+    done = hil("frames", path, "--json")
+    _, data, never_configured = lines(done)
+    assert never_configured["stations"] == []
     assert [each["frequency_hz"] for each in data["stations"]] == [None, 60]
     assert [each["phasors"][0]["magnitude"] for each in data["stations"]] == [None, 2]
     assert "noise bytes: 4, undecoded frames: 1" in done.stderr
