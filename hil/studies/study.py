@@ -1,21 +1,21 @@
-"""What every study returns, and how its runs are spread over the cores."""
+"""What every study returns, and how its runs are spread over the cores or a cluster."""
 
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
+from hil.studies.runs.cluster import Cluster
+from hil.studies.runs.kept import KeptRuns
+from hil.studies.runs.pool import on_this_machine
 from hil.view.blocks import Html, table, verdict
 from hil.view.page import write_report
 
 Progress = Callable[[float], None]
 _Result = TypeVar("_Result")
+_ARRANGED = ContextVar[tuple[KeptRuns | None, Cluster | None]]("arranged", default=(None, None))
 
 
 @dataclass(frozen=True)
@@ -58,32 +58,44 @@ class Study:
         return {"title": self.title, "passed": self.passed, "cases": cases}
 
 
+@contextmanager
+def resumable(
+    folder: Path, tell: Callable[[str], None], cluster: str | None = None
+) -> Iterator[None]:
+    """Within it, `on_all_cores` keeps each result in `folder` and uses those that it finds there.
+
+    They are deleted if the block ends well. `cluster` is the address of a Dask scheduler.
+    """
+    kept = KeptRuns(folder, tell)
+    token = _ARRANGED.set((kept, None if cluster is None else Cluster(cluster, tell)))
+    try:
+        yield
+    finally:
+        _ARRANGED.reset(token)
+    kept.discard()
+
+
 def on_all_cores(
     work: Callable[..., _Result], arguments: Sequence[tuple[Any, ...]], progress: Progress
 ) -> list[_Result]:
-    """`work(*each)` for each of the arguments, in their order."""
-    context = multiprocessing.get_context("spawn")
-    lifeline, held = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(mp_context=context, initializer=_end_with, initargs=(lifeline,))
-    # `held` closes first, so an error or Ctrl-C does not wait for the runs under way.
-    with lifeline, pool, held:
-        # The workers inherit the mask, and so leave Ctrl-C to this process.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        try:
-            futures = [pool.submit(work, *each) for each in arguments]
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        for done, future in enumerate(as_completed(futures), 1):
-            future.result()
-            progress(done / len(futures))
-        return [future.result() for future in futures]
+    """`work(*each)` for each of the arguments, in their order.
 
+    A result must depend on nothing but the code, the arguments, and files given as a `Path`.
+    """
+    kept, cluster = _ARRANGED.get()
+    runs = [(work, each) for each in arguments]
+    paths = kept.paths(runs) if kept else []
+    results = kept.recall(paths) if kept else {}
+    lacking = [place for place in range(len(runs)) if place not in results]
 
-def _end_with(lifeline: Connection) -> None:
-    """End this worker when the pipe's other end closes, as it does too if the study is killed."""
+    def finished(number: int, result: _Result) -> None:
+        results[lacking[number]] = result
+        if kept:
+            kept.keep(paths[lacking[number]], result)
+        progress(len(results) / len(runs))
 
-    def watch() -> None:
-        lifeline.poll(None)
-        os._exit(0)
-
-    threading.Thread(target=watch, daemon=True).start()
+    if results:
+        progress(len(results) / len(runs))
+    if lacking:
+        (cluster or on_this_machine)([runs[place] for place in lacking], finished)
+    return [results[place] for place in range(len(runs))]
