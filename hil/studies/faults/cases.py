@@ -137,7 +137,14 @@ FAULTS = (
     Fault("Stabilisers lost, then a PMU", do.lost_stabilisers("G2"), HOLDS_UP, _WITHOUT + "G2"),
     Fault("Generator trip", do.generator_trip("G2"), FOLLOWS, _MOVED),
     Fault("83 ms fault at bus 7", do.bus_fault(7), CARRIES_ON, _JUMP, plotted=True),
-    Fault("83 ms fault at bus 7, 10 frames/s", do.bus_fault(7), CARRIES_ON, _JUMP, "slow"),
+    # Frames so far apart show no jump, and the first fault is one disturbance with the push.
+    Fault(
+        "83 ms fault at bus 7, 10 frames/s",
+        do.bus_fault(7, 60.0),
+        CARRIES_ON,
+        "a disturbance",
+        "slow",
+    ),
     Fault("83 ms fault at bus 7, 120 frames/s", do.bus_fault(7), CARRIES_ON, _JUMP, "fast"),
     Fault("68 buses: 83 ms fault at bus 54", do.bus_fault(54), CARRIES_ON, _JUMP, "ieee68"),
     Fault("68 buses: tie 60-61 out", do.line_outage(60, 61), FOLLOWS, _MOVED, "ieee68"),

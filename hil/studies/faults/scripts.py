@@ -263,8 +263,16 @@ def on_the_grid(event: Event, watch_s: float = NOTICE_S) -> Script:
     return script
 
 
-def bus_fault(bus: int) -> Script:
-    return on_the_grid(BusFault(at_s=0, bus=bus))
+def bus_fault(bus: int, again_after_s: float | None = None) -> Script:
+    """It starts in mid-frame, or the slowest stream would have no frame during it."""
+
+    def script(trial: Trial) -> None:
+        at_s = trial.run.time_s + trial.run.rig.setup.step_s / 2
+        if again_after_s:
+            trial.run.simulation.schedule(BusFault(at_s=at_s + again_after_s, bus=bus))
+        on_the_grid(BusFault(at_s=at_s, bus=bus))(trial)
+
+    return script
 
 
 def line_outage(from_bus: int, to_bus: int) -> Script:
