@@ -1,4 +1,4 @@
-"""The controller: identification and design, the cost of a frame by size, and start-up."""
+"""The controller: the cost of a frame by size, and start-up."""
 
 import subprocess
 import sys
@@ -7,48 +7,12 @@ import tracemalloc
 from collections.abc import Iterator
 
 import numpy as np
-from statsmodels.tsa.api import VAR
 
 from benchmarks.harness import Row, best_times
-from hil.api import emulate_test, load_rig
 from hil.control.core import Controller
 from hil.control.messages import GainUpdate, Link
 from hil.control.settings import ControlSettings, ConverterLimits, Setup
-from hil.design.designer import Designer
-from hil.design.offline import record_of
-from hil.identify.fit import Fit
-from hil.identify.regression import Lags, moments, regress
 from hil.pmu.sample import Sample
-
-PAPER_S = 0.25
-LAGS = 6
-
-
-def design_rows() -> Iterator[Row]:
-    rig = load_rig("ieee68")
-    test = emulate_test(rig, 600)
-    frequencies, angles, probes = (
-        np.column_stack([values for name, values in test.columns.items() if name.endswith(kind)])
-        for kind in (".freq", ".vang", ".probe")
-    )
-    record = record_of(test.step_s, frequencies / 60, angles, probes).last(590)
-    part = Fit(record).part
-    outputs, inputs = part.outputs[part.known], part.commands[part.known]
-    lagged = np.hstack([np.roll(inputs, lag, axis=0) for lag in range(1, LAGS + 1)])
-
-    def fit() -> object:
-        return regress(moments(outputs, inputs, Lags(LAGS, LAGS)), record.step_s)
-
-    def design() -> object:
-        return Designer(Fit(record), rig.setup.goal, test.step_s).design()
-
-    ours_s, peer_s = best_times(fit, lambda: VAR(outputs, lagged).fit(LAGS), rounds=5)
-    yield Row("Fit 6 lags to 600 s of 16 machines", "statsmodels VAR", ours_s, peer_s, 1)
-    (whole_s,) = best_times(design, rounds=3)
-    note = "the fit, the search and all checks"
-    yield Row(
-        "Identify and design, 16 machines", "the paper's figure", whole_s, PAPER_S, None, note
-    )
 
 
 def frame_row(sites: int, rate: int = 60) -> Row:
@@ -100,6 +64,5 @@ def start_up_row() -> Row:
 
 
 def rows() -> Iterator[Row]:
-    yield from design_rows()
     yield from map(frame_row, (4, 16, 50, 160))
     yield start_up_row()

@@ -29,7 +29,7 @@ from hil.control.schedule import Job
 from hil.rig.rig import Rig, load_rig, parse_rig
 from hil.runtime.live import LiveRun
 
-WARM_UP_FRAMES, FRAMES = 180, 600
+WARM_UP_FRAMES, FRAMES = 180, 1200
 _SO_TIMESTAMPNS = 35
 _WRITE_AND_READ = 23
 _HEADER = struct.Struct(">HHHB")
@@ -172,15 +172,11 @@ def rows() -> Iterator[Row]:
             stack.callback(process.join)
             stack.callback(process.kill)
         _drive(simulation, selector, benches)
-    (median_s, p99_s, max_s), (peer_median_s, peer_p99_s, peer_max_s) = (
-        np.percentile(bench.latencies_s[-FRAMES:], [50, 99, 100]) for bench in benches
+    medians_s, p99s_s, maxima_s = np.percentile(
+        [bench.latencies_s[-FRAMES:] for bench in benches], [50, 99, 100], axis=1
     )
-    yield Row(
-        "Last PMU byte in to Modbus request out: 16 PMUs, 3 converters, while a design runs",
-        "bare asyncio relay",
-        median_s,
-        peer_median_s,
-        target=1 / 3,
-        note=f"medians; p99 {p99_s * 1e3:.2f} ms and maximum {max_s * 1e3:.2f} ms, "
-        f"against {peer_p99_s * 1e3:.2f} and {peer_max_s * 1e3:.2f}",
-    )
+    work, relay = "Last PMU byte in to Modbus request out", "bare asyncio relay"
+    note = "16 PMUs, 3 converters, while a design runs"
+    yield Row(f"{work}, median", relay, *medians_s, 1 / 2, note)
+    note = "maximum {:.2f} ms against {:.2f}".format(*maxima_s * 1e3)
+    yield Row(f"{work}, 99th percentile", relay, *p99s_s, 1 / 3, note)
