@@ -141,7 +141,7 @@ def scale_row(machines: int, rate: int = 60) -> Row:
 def rows() -> Iterator[Row]:
     warnings.filterwarnings("ignore", "logm result may be inaccurate")  # scipy's, at 1e-13
     yield from logarithm_rows(32)
-    yield from logarithm_rows(32, top_hz=4.0)  # near aliasing, a square root must come first
+    yield from logarithm_rows(32, top_hz=4.0)  # near aliasing, where the series is slowest
     for size in (8, 100, 320):
         yield from logarithm_rows(size)
     samples = grid_samples(32, WINDOW)

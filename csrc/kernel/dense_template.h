@@ -155,6 +155,37 @@ INLINE void NAMED(reduce)(size_t stride, const double *matrix, size_t row, size_
                     target + row * stride);
 }
 
+/* Solve for the `rows` of one panel of `target`, in registers: by the unit lower triangle of the
+ * panel's diagonal `block`, and below by its upper triangle. */
+INLINE void NAMED(forwards)(size_t rows, size_t stride, const double *block, size_t width,
+                            double *target) {
+    for (size_t j = 0; j < width; j += LANES) {
+        VECTOR solved[HK_LINE];
+        UNROLLED for (size_t i = 0; i < HK_LINE; i++) {
+            if (i >= rows) break;
+            solved[i] = AT(target + i * stride + j);
+            UNROLLED for (size_t k = 0; k < i; k++) solved[i] -= block[i * stride + k] * solved[k];
+            AT(target + i * stride + j) = solved[i];
+        }
+    }
+}
+
+INLINE void NAMED(backwards)(size_t rows, size_t stride, const double *block, double *target) {
+    double reciprocals[HK_LINE] = {0};
+    for (size_t i = 0; i < rows; i++) reciprocals[i] = 1 / block[i * stride + i];
+    for (size_t j = 0; j < stride; j += LANES) {
+        VECTOR solved[HK_LINE] = {0};
+        UNROLLED for (size_t done = 0; done < HK_LINE; done++) {
+            const size_t i = HK_LINE - 1 - done;
+            if (i >= rows) continue;
+            VECTOR value = AT(target + i * stride + j);
+            UNROLLED for (size_t k = HK_LINE - 1; k > i; k--)
+                value -= block[i * stride + k] * solved[k];
+            AT(target + i * stride + j) = solved[i] = reciprocals[i] * value;
+        }
+    }
+}
+
 TARGET static int NAMED(factorise)(size_t size, double *matrix, double *right) {
     const size_t stride = hk_stride(size);
     int sign = 1;
@@ -172,8 +203,8 @@ TARGET static int NAMED(factorise)(size_t size, double *matrix, double *right) {
             NAMED(eliminate)(size - j - 1, stride, j - panel, matrix + j * stride + panel);
         }
         if (end == size) break;
-        for (size_t i = panel + 1; i < end; i++)
-            NAMED(reduce)(stride, matrix, i, 1, panel, i - panel, stride - end, matrix + end);
+        double *block = matrix + panel * (stride + 1);
+        NAMED(forwards)(HK_LINE, stride, block, stride - end, block + HK_LINE);
         NAMED(reduce)(stride, matrix, end, size - end, panel, HK_LINE, stride - end, matrix + end);
     }
     return sign;
@@ -186,17 +217,14 @@ TARGET static int NAMED(solve)(size_t size, double *matrix, double *right) {
     for (size_t panel = 0; panel < size; panel += HK_LINE) {
         const size_t end = hk_min(panel + HK_LINE, size);
         NAMED(reduce)(stride, matrix, panel, end - panel, 0, panel, stride, right);
-        for (size_t i = panel + 1; i < end; i++)
-            NAMED(reduce)(stride, matrix, i, 1, panel, i - panel, stride, right);
+        NAMED(forwards)(end - panel, stride, matrix + panel * (stride + 1), stride,
+                        right + panel * stride);
     }
     for (size_t next = stride; next > 0; next -= HK_LINE) {
         const size_t panel = next - HK_LINE, end = hk_min(next, size);
         NAMED(reduce)(stride, matrix, panel, end - panel, end, size - end, stride, right);
-        for (size_t i = end; i-- > panel;) {
-            double *row = right + i * stride;
-            NAMED(reduce)(stride, matrix, i, 1, i + 1, end - i - 1, stride, right);
-            NAMED(scale)(stride, 1 / matrix[i * stride + i], row, NULL, row);
-        }
+        NAMED(backwards)(end - panel, stride, matrix + panel * (stride + 1),
+                         right + panel * stride);
     }
     return sign;
 }

@@ -1,6 +1,6 @@
 /* The real principal logarithm. After balancing, the first of three routes that applies:
  *
- *   1. A series, for a spectrum near 1: the usual case for a grid sampled well within a period.
+ *   1. A series, for a spectrum clear of 0 and the negative axis: the usual case for a grid.
  *   2. Square roots by iteration until the series applies, each checked by squaring it.
  *   3. The real Schur form, for the rest: nearly singular, far from normal, or with eigenvalues
  *      near the negative axis.

@@ -6,7 +6,8 @@
 
 enum {
     HK_POWERS = 8, /* the most powers that the series keeps */
-    HK_SERIES_MATRICES = HK_POWERS + 3,
+    HK_GROUPS_AT_ONCE = 4, /* summed in one pass over the powers */
+    HK_SERIES_MATRICES = HK_POWERS + HK_GROUPS_AT_ONCE + 2,
     HK_SCHUR_MATRICES = HK_SERIES_MATRICES + 3,
 };
 

@@ -66,6 +66,15 @@ def test_a_grid_in_radians_and_per_unit_comes_back(instruction_set, lag_s):
     assert error(logm(expm(truth)), truth) < 1e-13
 
 
+@pytest.mark.parametrize("modes", [1, 4, 16])
+@pytest.mark.parametrize("damping", [0.0, 0.1, 0.3])
+def test_modes_up_to_nearly_half_a_turn_lose_no_digits(instruction_set, modes, damping):
+    for top in np.linspace(1.0, 3.0, 21):
+        angles = np.linspace(top, 0.1, modes)
+        truth = turned(block_diag(*(spin(angle, -damping * angle) for angle in angles)))
+        assert error(logm(expm(truth)), truth) < 2e-14
+
+
 @pytest.mark.parametrize("condition", [1e1, 1e2, 1e3, 1e4])
 @pytest.mark.parametrize("radius", [1.0, 2.5])
 def test_skew_eigenvectors_cost_no_more_than_the_square_of_their_condition(condition, radius):
