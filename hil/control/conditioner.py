@@ -23,6 +23,7 @@ class Conditioner:
         self._nominal_hz = nominal_hz
         self._centre = np.eye(sites) - 1 / sites
         self._memory = np.zeros((len(self._update), 2 * sites))
+        self._moves: tuple[Floats, Floats] = (np.zeros((2, sites)),) * 2
         self.started = False
         self.relative = np.zeros((2, sites))
         """Speeds (pu) and angles (rad), unfiltered."""
@@ -40,6 +41,16 @@ class Conditioner:
             return moved.dot(self._centre)
         moved -= moved[:, usable].mean(axis=1, keepdims=True)
         return np.where(usable, moved, 0.0)
+
+    def coasting(self, sites: list[int], usable: Bools) -> Floats:
+        """What to add to a movement so that these sites keep their course beside the usable ones.
+
+        The lesser of the last two movements is taken, so a jump is never repeated.
+        """
+        last, before = (each - each[:, usable].mean(axis=1, keepdims=True) for each in self._moves)
+        course = np.zeros(self.relative.shape)
+        course[:, sites] = np.clip(last, np.minimum(before, 0), np.maximum(before, 0))[:, sites]
+        return course.dot(self._centre)
 
     def rejoin(
         self, sites: list[int], angle_rad: Floats, frequency_hz: Floats, others: Bools
@@ -61,6 +72,7 @@ class Conditioner:
         """Step the filter by one frame, holding the last values if there is no movement."""
         if movement is not None:
             self.relative += movement
+            self._moves = movement, self._moves[0]
             if not self.started:
                 self.rest()
                 self.started = True

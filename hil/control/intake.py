@@ -66,11 +66,12 @@ class Intake:
             movement = conditioner.movement(sample.angle_rad, sample.frequency_hz, usable)
         if conditioner.started:
             if data.flaw and not data.dead:
-                self._alarm(
-                    data.flaw, f"{data.flaw}; its last value stands in for up to {BRIDGE_S} s"
-                )
+                self._alarm(data.flaw, f"{data.flaw}; it is extrapolated for up to {BRIDGE_S} s")
             if movement is not None and self._is_spike(movement, frames):
                 movement = None
+            if movement is not None and usable is not None and frames == 1:
+                bridged = [at for at in np.flatnonzero(~usable).tolist() if at not in data.dead]
+                movement += conditioner.coasting(bridged, usable) if bridged else 0.0
         conditioner.advance(movement)
         self.frequency_hz = (
             sample.frequency_hz if usable is None else np.where(usable, sample.frequency_hz, np.nan)

@@ -14,7 +14,7 @@ from hil.control.supervisor import RAMP_OUT_S
 from hil.pmu.sample import Quality, Sample
 
 BRIDGE_S = 0.12
-"""A site's last value may stand in for it this long. Then the site counts as lost."""
+"""A site is extrapolated, or a lost frame's values are held, for this long. Then they are lost."""
 
 # A swing of 1 rad at 1 Hz stays under both. Faults and switching exceed them, but briefly.
 JUMP_RAD_S = 6.0

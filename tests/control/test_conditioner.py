@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from scipy.signal import dlsim
-from support.control import GAINS, make_setup, swing
+from support.control import GAINS, make_setup, swing, without
 
 from hil.control.conditioner import Conditioner
+from hil.control.intake import Intake
 
 
 def conditioned(setup, samples, usable=None):
@@ -58,3 +59,25 @@ def test_a_site_that_is_not_used_stays_still_and_does_not_disturb_the_others():
     partial = conditioned(setup, samples, np.array([False, True, True, True]))
     assert not partial[:, [0, 4]].any()
     assert np.diff(partial[:, 5:]) == pytest.approx(np.diff(whole[:, 5:]), abs=1e-10)
+
+
+def bridged(jump_rad, gap):
+    """The unfiltered signals, when the second site lacks the frames of the gap."""
+    setup = make_setup()
+    intake, rows = Intake(setup, lambda topic, text: None), []
+    for frame in range(60):
+        sample = swing(setup, frame)
+        sample.angle_rad[1] += jump_rad * (frame >= 49)
+        intake.take(without(sample, [1]) if frame in gap else sample, 1)
+        rows.append(intake.conditioner.relative[1, 1] - intake.conditioner.relative[1, 2])
+    return np.array(rows)
+
+
+def test_a_site_that_lacks_a_few_frames_keeps_its_course():
+    whole = bridged(0.0, ())
+    held_error = np.abs(whole[50:53] - whole[49]).max()
+    assert np.abs(bridged(0.0, range(50, 53)) - whole).max() < held_error / 5
+
+
+def test_a_jump_before_the_gap_is_not_extrapolated():
+    assert np.abs(bridged(0.15, range(50, 53)) - bridged(0.15, ())).max() < 0.01
