@@ -50,6 +50,9 @@ class Journal:
         self._failure: str | None = None
         self._closing = threading.Event()
         self._drained = threading.Event()
+        self._lull = threading.Event()
+        """A frame's commands have just left."""
+        self._step_s = rig.setup.step_s
         self._thread = threading.Thread(target=self._keep_saving, name="journal", daemon=True)
         self._cleanup = ExitStack()
 
@@ -87,6 +90,8 @@ class Journal:
 
     def tap(self, news: Input, outputs: list[Output]) -> None:
         self._takes += 1
+        if outputs and not self._lull.is_set() and type(outputs[0]) is Sample:
+            self._lull.set()
         if len(self._queue) < MAX_QUEUED_TAKES or self._finds_room(outputs):
             self._queue.append((self._takes - 1, news, outputs))
         else:
@@ -119,13 +124,19 @@ class Journal:
         try:
             while not self._closing.is_set():
                 self._save(last=False)
-                self._closing.wait(SAVE_EVERY_S)
+                self._wait_for_a_lull()
             self._save(last=True)
         except Exception as error:
             self._failure = f"the journal has stopped ({error!r}); control goes on"
             raise
         finally:
             self._store.close()
+
+    def _wait_for_a_lull(self) -> None:
+        """A save holds the interpreter, so it starts when the next frame is furthest off."""
+        if not self._closing.wait(SAVE_EVERY_S - self._step_s) and not self._lossless:
+            self._lull.clear()
+            self._lull.wait(2 * self._step_s)
 
     def _save(self, last: bool) -> None:
         self._pack_queue()

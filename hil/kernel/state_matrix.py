@@ -1,6 +1,6 @@
 """log(R C⁻¹) / τ in one call to C, from covariances or straight from a stream."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +51,11 @@ class SingleLagWindow(LaggedCovariance):
             raise InputError(f"the lag must be at least one sample, not {lag}")
         super().__init__(size, [lag], window)
         self._workspace = np.zeros(lib.hk_state_matrix_workspace(size))
+
+    def __setstate__(self, saved: tuple[int, dict[str, Any]]) -> None:
+        """The kernel that saved it may have needed less room to work in."""
+        super().__setstate__(saved)
+        self._workspace = np.zeros(lib.hk_state_matrix_workspace(self.size))
 
     def push_and_solve(self, sample: ArrayLike, lag_s: float) -> Estimate:
         matrix = np.empty((self.size, self.size))

@@ -12,7 +12,7 @@ from functools import partial
 from hil.pmu.configuration import Configuration
 from hil.pmu.decoder import Drops, Message, StreamDecoder
 from hil.pmu.endpoint import Mode, parse_endpoint
-from hil.pmu.frame import Command, FrameType, pack_command, pack_frame
+from hil.pmu.frame import Command, FrameType, pack_command, repack_frame
 from hil.pmu.links import (
     Address,
     Link,
@@ -234,8 +234,8 @@ class PmuClient:
 
     def _receive_whole_frames(self, splitter: FrameSplitter, data: bytes, _: object) -> None:
         """TCP and UDP merge into one stream of bytes: no datagram may land inside a frame."""
-        for kind, idcode, soc, fracsec, time_quality, version, body in splitter.feed(data):
-            self._receive(pack_frame(kind, idcode, body, soc, fracsec, time_quality, version), None)
+        for frame in splitter.feed(data):
+            self._receive(repack_frame(frame), None)
 
     def _receive(self, data: bytes, sender: Address | None) -> None:
         arrival_s = time.monotonic()

@@ -114,6 +114,11 @@ def unpack_frame(raw: bytes) -> Frame:
     return tuple.__new__(Frame, fields)  # half the cost of calling the class
 
 
+def repack_frame(frame: Frame) -> bytes:
+    kind, idcode, soc, fracsec, time_quality, version, body = frame
+    return pack_frame(kind, idcode, body, soc, fracsec, time_quality, version)
+
+
 def pack_command(idcode: int, command: int, soc: int = 0, extension: bytes = b"") -> bytes:
     return pack_frame(FrameType.COMMAND, idcode, command.to_bytes(2) + extension, soc)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from weakref import WeakKeyDictionary
 
-from hil.pmu.frame import pack_frame
+from hil.pmu.frame import repack_frame
 from hil.pmu.links import Address, Link, open_udp
 from hil.pmu.splitter import FrameSplitter
 
@@ -56,9 +56,8 @@ class SharedPort:
         if len(self._splitters) >= MAX_SENDERS:
             self._splitters.clear()
         splitter = self._splitters.setdefault(sender, FrameSplitter())
-        for kind, idcode, soc, fracsec, time_quality, version, body in splitter.feed(data):
-            whole = pack_frame(kind, idcode, body, soc, fracsec, time_quality, version)
-            self._hand_on(idcode, whole, sender)
+        for frame in splitter.feed(data):
+            self._hand_on(frame.idcode, repack_frame(frame), sender)
 
     def _hand_on(self, idcode: int, frame: bytes, sender: Address | None) -> None:
         listeners = [on_bytes for wanted, on_bytes in self._listeners if wanted == idcode]

@@ -40,7 +40,7 @@ from hil.rig.rig import Rig
 from hil.runtime.law_report import law_report
 from hil.runtime.offers import Offer, journal_offer, wiring
 from hil.runtime.orders import Request, claim, operator, pack_matrix, serve_orders
-from hil.runtime.scheduling import favoured
+from hil.runtime.scheduling import between_frames, favoured
 from hil.runtime.service import notify
 from hil.runtime.stopping import Background, Stop, background
 from hil.runtime.worker import DesignWorker
@@ -214,7 +214,8 @@ class LiveRun:
         while True:
             if monotonic() > self._commanded_s + _WATCH_EVERY_S:
                 self._fleet.poll()
-            await asyncio.sleep(_WATCH_EVERY_S)
+            since_command_s = monotonic() - self._commanded_s
+            await asyncio.sleep(between_frames(_WATCH_EVERY_S, since_command_s, self._step_s))
             self._disarm_if_misdescribed()
             snapshot = self.snapshot()
             notify("WATCHDOG=1", f"STATUS={snapshot.status.state}")

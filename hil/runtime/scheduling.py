@@ -44,6 +44,13 @@ def favoured(priority: int | None = None, cpu: int | None = None) -> Iterator[Gr
         yield Granted(refusals, other_cpus)
 
 
+def between_frames(most_s: float, since_frame_s: float, step_s: float) -> float:
+    """The longest sleep that ends a quarter period after a frame, where work delays none."""
+    if since_frame_s > most_s:
+        return most_s
+    return most_s - (since_frame_s + most_s - step_s / 4) % step_s
+
+
 def _raise_priority(priority: int, undo: ExitStack) -> None:
     # Only a privileged thread may clear this flag again, so it stays.
     policy, before = os.sched_getscheduler(0) | os.SCHED_RESET_ON_FORK, os.sched_getparam(0)

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.journals import VERSION_1, eventful, record, sql, whole_job
-from support.waiting import wait_for
+from support.waiting import PATIENCE_S, wait_for
 
 from hil.control.messages import Event, Finding, Link, Verified
 from hil.errors import InputError
@@ -21,6 +21,7 @@ from hil.journal.batch import RECORDS
 from hil.journal.replay import replay
 from hil.journal.store import Store
 from hil.loop.loop import JobFailed, Links, Noted, Ordered, Received, Tick, UpdateEnded
+from hil.pmu.sample import Sample
 from hil.rig.rig import load_rig
 
 RIG = load_rig("kundur")
@@ -40,6 +41,20 @@ def noise(journal, takes, size=10_000):
     rng = np.random.default_rng(0)
     for _ in range(takes):
         journal.tap(Received("pdc", rng.bytes(size).replace(b"\xaa", b"."), 0.0), [])
+
+
+def test_a_save_waits_for_the_end_of_a_frame(path):
+    journal = Journal(path, RIG)
+    journal._step_s = PATIENCE_S
+    journal._lull.set()
+    waiting = threading.Thread(target=journal._wait_for_a_lull, daemon=True)
+    waiting.start()
+    wait_for(lambda: not journal._lull.is_set())
+    journal.tap(Received("pdc", b"part of a frame", 0.0), [])
+    waiting.join(0.05)
+    assert waiting.is_alive()
+    journal.tap(Received("pdc", b"its end", 0.0), [Sample(*range(7))])
+    wait_for(lambda: not waiting.is_alive(), PATIENCE_S / 2)
 
 
 def test_holds_the_rig_frames_commands_models_gains_and_events():

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hil.errors import InputError
 from hil.kernel import LaggedCovariance, StackedCovariance
+from hil.kernel.state_matrix import SingleLagWindow
 
 
 def signals(count, size, seed=0):
@@ -219,6 +220,12 @@ def test_a_pickle_of_another_layout_is_refused():
     version, fields = stream.__getstate__()
     with pytest.raises(InputError, match="layout"):
         stream.__setstate__((version + 1, fields))
+
+
+def test_a_window_saved_by_another_kernel_gets_the_workspace_that_this_one_needs():
+    stream = SingleLagWindow(4, 1, 50)
+    needed, stream._workspace = len(stream._workspace), np.zeros(8)
+    assert len(pickle.loads(pickle.dumps(stream))._workspace) == needed
 
 
 PEAK_OF_PUSHING = """
