@@ -138,14 +138,16 @@ def test_a_lost_gps_lock_travels_in_the_frames(run):
 
     run.tampering = Unlocked()
     run.run(0.5)
-    assert run.events[-1].text == "holding: PMU G2 has lost its GPS lock"
+    assert run.events[-1].text.startswith("PMU G2 has lost its GPS lock")
     assert [site.quality for site in run.snapshot().sites][:2] == ["good", "unsynchronised"]
 
 
 def test_a_cut_link_is_named(run):
     run.fleet.links["VSC9"].cut()
     run.run(0.5)
-    assert run.events[-1].text == "holding: converter VSC9 did not answer"
+    assert run.events[-1].text == "converter VSC9 did not answer"
+    assert run.controller.state == State.PROBING
+    assert run.command.left_out == (list(KUNDUR.converters).index("VSC9"),)
 
 
 def test_a_backup_source_carries_on_when_the_first_fails():
