@@ -25,7 +25,8 @@ def merge(tracks: list[Track], job: Job, notes: list[str]) -> Recording:
     files = ", ".join(dict.fromkeys(track.file for track in tracks[:3]))
     tracks = [track for track in tracks if _settle(track, notes)]
     if not tracks:
-        raise InputError(f"{files}: a recording needs rows at two or more different times")
+        problem = f"{files}: a recording needs rows at two or more different times"
+        raise InputError("; ".join([problem, *notes[:3]]))
     _share_spacing(tracks)
     grid = _common_spacing(tracks, job.options.rate)
     ends_s = np.array([track.time_s[[0, -1]] for track in tracks])

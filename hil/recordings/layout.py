@@ -20,6 +20,7 @@ _SAMPLE_LINES, _SAMPLE_ROWS = 10_000, 300  # a line may be empty; a row is not
 _WIDE_COLUMNS, _WIDE_SAMPLE_ROWS = 100, 60  # a wide table shows as much in fewer rows
 _LATE_ROWS = 40
 _NATIVE_VERSION = 1
+_AS_SPACES = str.maketrans("\N{NO-BREAK SPACE}\0", "  ")
 _APOSTROPHES = re.compile(r"""(?<!\S)'([^'"]*)'(?!\S)""")
 
 
@@ -60,7 +61,10 @@ def split_rows(lines: list[str], separator: str, most: int | None = None) -> lis
     """The rows that hold anything."""
     # Where spaces part the cells, a name that holds some may stand between apostrophes.
     if separator == " ":
-        lines = [_APOSTROPHES.sub(r'"\1"', line) if "'" in line else line for line in lines]
+        lines = [
+            _APOSTROPHES.sub(r'"\1"', line.translate(_AS_SPACES)) if "'" in line else line
+            for line in lines
+        ]
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = (Row(reader.line_num, [bare(cell) for cell in cells]) for cells in reader if cells)
     return list(islice((row for row in rows if any(row.cells)), most))

@@ -5,6 +5,11 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+
+from hil.arrays import Bools, Floats
+
+_FILLERS = (-9999.0, -99999.0)
 _MISSING = re.compile(
     r"|--?|[—–?.]|-?nan|n[/.]?a\.?|<na>|nat|null|none|\\n|missing|bad( input)?|no data|i/o timeout"
     r"|#(n/a|nv|value!|num!|div/0!|ref!)|-?1[.,]#(qnan|ind)",
@@ -26,6 +31,11 @@ def bare(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
+
+
+def is_reading(values: Floats) -> Bools:
+    """Whether each is neither a gap, nor a number that stands for one."""
+    return (np.abs(values) < 1e15) & ~np.isin(values, _FILLERS)
 
 
 def is_numeral(cell: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from hil.arrays import Floats
 from hil.recordings.job import Job, listing
 from hil.recordings.names import PHASORS, Channel, describe, split_unit, trim
+from hil.recordings.numerals import is_reading
 from hil.recordings.shelf import Column
 
 Columns = list[tuple[Channel, Column]]
@@ -83,7 +84,8 @@ def polar(columns: Columns) -> Columns:
 
 
 def _joined(function: np.ufunc, real: Column, imaginary: Column) -> Floats:
-    return np.asarray(function(imaginary(), real()))
+    parts = np.array([imaginary(), real()])
+    return np.asarray(function(*np.where(is_reading(parts), parts, np.nan)))
 
 
 def by_bay(columns: Columns, job: Job) -> Columns:

@@ -14,13 +14,13 @@ from hil.recordings import stamps
 from hil.recordings.angles import angle_unit
 from hil.recordings.job import Job, listing
 from hil.recordings.names import ANGLES, SIGNALS, UNNAMED_SITE, Channel
+from hil.recordings.numerals import is_reading
 from hil.recordings.phasors import Columns, by_bay, polar
 from hil.recordings.placing import Track
 from hil.recordings.shelf import Column
 from hil.recordings.simulators import DEVIATION
 
 MAX_PHASOR_RATE = 250
-_FILLERS = (-9999.0, -99999.0)
 _SCALES = {"kv": 1e3, "ka": 1e3, "mhz": 1e-3, "w": 1e-6, "kw": 1e-3, "var": 1e-6, "kvar": 1e-3}
 
 
@@ -163,7 +163,7 @@ def _one_for_each_signal(tables: list[Table], job: Job) -> list[Table]:
 
 
 def _in_native_unit(channel: Channel, values: Floats, job: Job) -> Floats:
-    values[~(np.abs(values) < 1e15) | np.isin(values, _FILLERS)] = np.nan
+    values[~is_reading(values)] = np.nan
     if channel.quantity == "probe" and channel.unit not in ("", "pu"):
         raise InputError(f"column {channel.header!r}: a probe must be in pu")
     values *= _SCALES.get(channel.unit, 1.0)

@@ -42,6 +42,15 @@ def test_real_and_imaginary_parts_are_one_phasor(read, real, imaginary, signal):
     assert_holds(recording, {f"{signal}mag": 300, f"{signal}ang": WAVE})
 
 
+@pytest.mark.parametrize("filler", [-9999, np.inf])
+def test_a_filler_in_one_part_is_a_gap_in_the_whole_phasor(read, filler):
+    phasor = 130e3 * np.exp(1j * WAVE)
+    phasor.real[5] = filler
+    recording = read(text("time,A Vr,A Vi", phasor.real, phasor.imag))
+    for name in ("A.vmag", "A.vang"):
+        assert np.flatnonzero(np.isnan(recording.columns[name])).tolist() == [5]
+
+
 def test_a_part_with_no_partner_is_no_magnitude_and_real_power_is_no_part(read):
     recording = read(text("time,A Real Voltage,A Real Power", 300 + WAVE, WAVE))
     assert_holds(recording, {"A.power": WAVE})
@@ -84,10 +93,10 @@ def test_currents_are_not_voltages_and_flags_are_no_signals(read, header):
     assert (recording.time_s[0], recording.step_s) == (1711375200, 0.1)
 
 
-def test_quoted_names_keep_their_spaces_and_take_the_stated_quantity(read):
-    content = text(
-        "'Time' '1|NORTH I    230.' '2|DELTA    20.0'", DEGREES, -DEGREES, separator="  "
-    )
+@pytest.mark.parametrize(("space", "end"), [(" ", ""), ("\N{NO-BREAK SPACE}", ""), (" ", "\0")])
+def test_quoted_names_keep_their_spaces_and_take_the_stated_quantity(read, space, end):
+    header = "'Time' '1|NORTH I    230.' '2|DELTA    20.0'".replace(" ", space) + end
+    content = text(header, DEGREES, -DEGREES, separator="  ")
     with pytest.raises(InputError, match="--quantity"):
         read(content)
     angle = np.radians(DEGREES)
