@@ -193,14 +193,3 @@ class RunStory:
         )
         ran = f"Run {run.number} of {run.journal.path.name}, made by wadc-hil {run.version}.{start}"
         return section("Rig", paragraph(ran), listing(run.rig_text))
-
-
-def _last_change_s(run: Run) -> float:
-    """When the converters last took gains that differ from those before."""
-    changed_s, last = 0.0, None
-    for entry in run.records("installed"):
-        gains = entry.value.gains.matrix(True)
-        if gains.any() if last is None else (gains != last).any():
-            changed_s = entry.value.activate_s
-        last = gains
-    return changed_s
