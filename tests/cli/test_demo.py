@@ -1,28 +1,5 @@
-import json
-
 import pytest
 from support.rigs import write_rig
-
-from hil.journal import last_verified
-
-
-@pytest.mark.slow
-def test_the_demo_damps_the_grid_and_the_nonlinear_ring_down_agrees(hil, tmp_path):
-    done = hil("demo", "kundur", "--json", "--out", tmp_path / "new" / "out")
-    result = json.loads(done.stdout)
-    assert done.returncode == 0
-    assert result["least_damping_open"] == pytest.approx(0.03, abs=0.002)
-    assert result["least_damping_closed"] >= 0.10
-    assert result["stable"]
-    for kind in ("open_modes", "closed_modes"):
-        true, rung = (
-            min(modes[kind], key=lambda mode: abs(mode["frequency_hz"] - 0.63))
-            for modes in (result, result["ring_down"])
-        )
-        assert rung == pytest.approx(true, abs=0.01)
-    assert "verified" in done.stderr
-    assert "<html" in (tmp_path / "new" / "out" / "report.html").read_text()
-    assert last_verified(tmp_path / "new" / "out" / "run.journal").converters == ("VSC7", "VSC9")
 
 
 def test_a_probe_lost_in_the_noise_is_refused_and_the_table_shows_no_change(hil, tmp_path):

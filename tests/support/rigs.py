@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -54,31 +55,40 @@ def private_sockets():
             os.environ[FOLDER_VARIABLE] = before
 
 
-class Started:
-    """`hil COMMAND RIG ...` in the rig's folder, until the block ends."""
+class Running:
+    """A program that runs in a folder until the block ends.
 
-    def __init__(self, command, rig, *options, prelude=""):
-        self.rig = rig
-        stem = rig.parent / f"{command}{next(_numbers)}"
+    It has a session of its own, as in a terminal of its own: Linux shares out the CPU by session.
+    """
+
+    rig = None
+
+    def __init__(self, arguments, folder):
+        stem = folder / f"process{next(_numbers)}"
         self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
-        program = f"{prelude}\nfrom hil.cli.main import main\nmain()"
         with self._out.open("w") as out, self._err.open("w") as err:
             self.process = subprocess.Popen(
-                [sys.executable, "-c", program, command, rig, *map(str, options)],
+                list(map(str, arguments)),
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
-                cwd=rig.parent,
+                cwd=folder,
+                start_new_session=True,
             )
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        self.process.kill()
+        if self.process.poll() is None:
+            os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
         print(self.log)
         assert "Traceback" not in self.log
+
+    @property
+    def output(self):
+        return self._out.read_text()
 
     @property
     def log(self):
@@ -99,7 +109,7 @@ class Started:
     def until_status(self, condition, patience_s=PATIENCE_S):
         def status():
             try:
-                status = send_order("status", str(self.rig))
+                status = send_order("status", self.rig and str(self.rig))
             except InputError:
                 return None
             return condition(status) and status
@@ -110,7 +120,16 @@ class Started:
         """SIGTERM. Gives what it printed with --json."""
         self.process.terminate()
         assert self.process.wait(PATIENCE_S) == 0
-        return json.loads(self._out.read_text())
+        return json.loads(self.output)
+
+
+class Started(Running):
+    """`hil COMMAND RIG ...` in the rig's folder."""
+
+    def __init__(self, command, rig, *options, prelude=""):
+        self.rig = rig
+        program = f"{prelude}\nfrom hil.cli.main import main\nmain()"
+        super().__init__([sys.executable, "-c", program, command, rig, *options], rig.parent)
 
 
 @contextmanager
