@@ -32,6 +32,7 @@ SETTLING_S = 15.0
 LEAST_CONTRAST_TO_LOOK = 4.0
 LEAST_CONTRAST_TO_FOLLOW = 5.0
 LEAST_CONTRAST_TO_TELL = 6.0
+LEAST_CONTRAST_TO_TIME = 12.0
 MOST_STEADY_MISFIT = 2.5
 # No grid is so unstable that it grows at this negative damping, and then levels off smoothly.
 FASTEST_GROWTH = 0.015
@@ -180,14 +181,16 @@ class Burst:
     def hesitation(self) -> float:
         """The time to rise from 12 to 35 % of its level, over the time from there to 70 %.
 
-        It is 0 if the rise is not in the data, or is too quick for its shape to show.
+        It is 0 if the rise is not in the data, starts within the ambient swing, or is too quick
+        for its shape to show.
         """
         high = self.rows.start + int(np.argmax(self._size[self.rows] >= 0.7 * self.level))
         low, middle = (
             int(np.flatnonzero(self._size[:high] < share * self.level).max(initial=0))
             for share in (0.12, 0.35)
         )
-        is_seen = self.stands_out and low > 0 and self._known[low:high].all()
+        ambient = self._usual(low - round(QUIET_S / self._step_s), low)
+        is_seen = self.level > LEAST_CONTRAST_TO_TIME * ambient and self._known[low:high].all()
         return (middle - low) / (high - middle) if is_seen and high - low > 1.5 * self._width else 0
 
     def others(self) -> tuple[slice, ...]:

@@ -31,7 +31,8 @@ def without_limit_cycles(
         judged_hz.append(line.frequency_hz)
         burst = Burst(step_s, signals, line.frequency_hz, line.start + len(line.carrier) // 2)
         hesitation = burst.hesitation()
-        if hesitation >= LEAST_FOR_GROWTH:
+        # A sinusoid that was switched on explains a line that need not follow its envelope.
+        if hesitation >= LEAST_FOR_GROWTH and line.wander_hz:
             cycles_hz.append(line.frequency_hz)
         elif hesitation > MOST_FOR_A_SWITCH:
             doubtful_hz.append(line.frequency_hz)

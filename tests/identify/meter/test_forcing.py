@@ -8,6 +8,7 @@ from support.swings import Ring, limit_cycle, resonance
 
 from hil.identify.meter import measure_modes
 from hil.identify.meter.lines import find_lines, remove_lines
+from hil.identify.meter.onsets import without_limit_cycles
 
 RING, WEAK_RING = Ring(), Ring(damping_per_s=0.05)
 
@@ -123,6 +124,13 @@ def test_forcing_that_is_not_seen_to_switch_on_may_be_a_limit_cycle(start_s, ram
     assert [line.frequency_hz for line in reading.forced] == pytest.approx([0.9], abs=0.005)
     doubts = [note for note in reading.notes if "limit cycle" in note]
     assert [doubt in note for note in doubts] == [True] * bool(doubt)
+
+
+def test_faint_forcing_that_begins_in_a_chance_swell_of_its_mode_is_no_limit_cycle():
+    speeds = RING.swing(16, 200, push=sine(0.744, 0.02, 100, 200))[1]
+    (line,) = lines = find_lines(0.1, speeds)
+    kept, cycles_hz, doubtful_hz = without_limit_cycles(0.1, speeds, lines)
+    assert (len(kept), cycles_hz, doubtful_hz) == (1, [], [line.frequency_hz])
 
 
 def test_where_the_data_cannot_tell_the_reading_says_so():
