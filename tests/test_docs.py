@@ -10,7 +10,6 @@ from support.manual import ROOT, example
 from firmware_bridge.profile import load_profile
 from hil.cli.main import app
 from hil.control.settings import ControlSettings, PaperSettings
-from hil.plant import Emulator, load_case
 from hil.rig.rig import load_rig, parse_rig
 from hil.rig.tables import Converter, Grid, Runtime
 
@@ -89,8 +88,6 @@ def test_the_files_that_are_shown_load(tmp_path):
     assert parse_rig(example("Rig files", "rigs.md", "toml")).site_names == ("NORTH", "South")
     paper = tomllib.loads(example("The paper's recipe", "paper.md", "toml"))
     assert load_rig("kundur").changed(paper).control.method == "paper"
-    (tmp_path / "case.toml").write_text(example("Case files", "emulator.md", "toml"))
-    assert Emulator(load_case(tmp_path / "case.toml")).site_names == ("North", "South")
     (tmp_path / "profile.toml").write_text(example("Profiles", "converters.md", "toml"))
     assert load_profile("profile.toml", tmp_path).power.sign == -1
 

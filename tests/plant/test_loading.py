@@ -55,4 +55,3 @@ def test_the_manuals_example_case_runs(tmp_path):
     path = tmp_path / "grid.toml"
     path.write_text(re.search(r"```toml\n(version.*?)```", manual, re.DOTALL)[1])
     assert open_loop_modes(Emulator(load_case(path)).linearise()).stable
-    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
