@@ -124,20 +124,16 @@ class Review(Job):
             verdict="harmful" if harm else "holds" if claim.meets_target else "short",
             baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
             claim=claim,
-            provisional=_leans_on_earlier(designer),
+            provisional=designer.fit.leans_on_earlier,
         )
 
     def _objection(self, designer: Designer, claim: Claim) -> str | None:
         spare = min(m.mode.damping_interval[0] for m in claim.modes) - designer.goal.target_damping
         needed_s = NARROW_TRIED_S if spare < NARROW and not self.gains.is_zero else LEAST_TRIED_S
-        if self.tried_s < needed_s or _leans_on_earlier(designer):
+        if self.tried_s < needed_s or designer.fit.leans_on_earlier:
             return "the law has not yet acted for long enough to be confirmed"
         record = self.evidence.record.last(self.tried_s)
         return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)
-
-
-def _leans_on_earlier(designer: Designer) -> bool:
-    return designer.fit.earlier_s > designer.fit.usable_s / 3
 
 
 def _borne_out(designer: Designer, offered: Gains) -> Design:

@@ -12,7 +12,7 @@ from hil.design.loop import Loop
 from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Margins
 from hil.identify.fit import HISS, Fit, Part
 from hil.identify.mode import BAND_HZ
-from hil.identify.regression import Lags, regress, whitening
+from hil.identify.regression import Lags, whitening
 
 LEAST_MARGIN = 0.35
 """The design aims at 0.55. The judge's own noise only ever lowers the least value that it finds."""
@@ -35,8 +35,8 @@ class LoopFit:
 
         self._white = whitening(wanted(fit.fullest), fit.fullest.commands)
         lags = fit.lags(len(rows) + len(gain), round(MEMORY_S / fit.step_s))
-        sums = fit.moments(lambda part: wanted(part) @ self._white.T, Lags(lags, max(lags, 12)))
-        self._regression = regress(sums, fit.step_s)
+        spans = Lags(lags, max(lags, 12))
+        self._regression = fit.regressed(lambda part: wanted(part) @ self._white.T, spans)
 
     def margin(self, share: float = 1.0) -> float:
         """min |eig(I − L)| over frequency with this share of the gain, or 0 if that is unstable."""

@@ -27,8 +27,8 @@ class Bound(NamedTuple):
 
 SENSITIVITY = Bound(1.8, 0.1)
 FAST_LOOP_GAIN = Bound(0.6, 0.3)
-UNKNOWN = Bound(0.35, 1.0)
-"""At 1, an error of one standard deviation could make the loop unstable."""
+UNKNOWN = Bound(0.55, 1.0)
+"""The rms of a complex error whose real part must reach 1 to make the loop unstable."""
 FINENESS = Bound(8.0, 0.003)
 """A gain that takes one mode in its own shape has about 1."""
 

@@ -19,7 +19,7 @@ from hil.identify.meter.lines import Line, find_lines, remove_lines
 from hil.identify.mode import BAND_HZ
 from hil.identify.model import Model, Reduction
 from hil.identify.record import Record
-from hil.identify.regression import Lags, Moments, moments, regress, whitening
+from hil.identify.regression import Lags, Regression, moments, regress, revise, whitening
 
 LEAST_S = 50.0
 REGRESSORS = 560
@@ -35,9 +35,8 @@ WEAK_DAMPING = 0.12
 CROWD, CROWD_S = 7, 150.0
 """So many weak modes lie close together. A short test takes two for one, and a law that damps
 that one can take from the other."""
-EARLIER_S = 60.0
 EARLIER_UNTIL_S = 240.0
-"""What was recorded before a change weighs as much as the first, fading out by the second."""
+"""What was recorded before a change is the prior until the new record is this long."""
 HISS = 1e-3
 """Noise of this share of the swing is added. A simulator's signals can be predicted almost
 exactly, and then numerical dust would outrank the modes."""
@@ -73,8 +72,7 @@ class Fit:
         self._earlier = self.part
         if earlier and self.usable_s < EARLIER_UNTIL_S:
             self._earlier = _cleaned(earlier.of_sites(self.sites), patterns)
-            held_s = min(EARLIER_S, self._earlier.known.sum() * self.step_s)
-            self.earlier_s = held_s * min(1.0, 2 - 2 * self.usable_s / EARLIER_UNTIL_S)
+            self.earlier_s = float(self._earlier.known.sum() * self.step_s)
         _require_length(self.usable_s + self.earlier_s)
         self.fullest = max(self.part, self._earlier, key=lambda part: part.known.sum())
         if not np.nanstd(self.fullest.signals) > 0:
@@ -109,27 +107,32 @@ class Fit:
         return self.part.lines
 
     @property
+    def leans_on_earlier(self) -> bool:
+        """Too much of it is of the grid before the change for a claim to rest on it."""
+        return self.earlier_s > 0 and self.usable_s < EARLIER_UNTIL_S / 2
+
+    @property
     def _rows(self) -> float:
-        return (self.usable_s + self.earlier_s) / self.step_s
+        return max(self.usable_s, self.earlier_s) / self.step_s
 
     def _regress(self, white: Floats, lags: int) -> None:
-        sums = self.moments(lambda part: part.outputs @ white.T, Lags(lags, max(lags + 2, 10)))
-        self.regression = regress(sums, self.step_s)
+        spans = Lags(lags, max(lags + 2, 10))
+        self.regression = self.regressed(lambda part: part.outputs @ white.T, spans)
         self.reduction = Reduction(self.regression)
 
     def lags(self, signals: int, most: int) -> int:
         """As many as the data can carry. A short record also loses a row at its start for each."""
-        lags = min(min(REGRESSORS, self._rows / 2) / signals, self.usable_s / self.step_s / 6)
+        lags = min(min(REGRESSORS, self._rows / 2) / signals, self._rows / 6)
         return int(np.clip(lags, LAGS[0], most))
 
-    def moments(self, outputs: Callable[[Part], Floats], lags: Lags) -> Moments:
-        """Of some outputs and the commands, with the earlier record at its weight."""
-        sums = moments(outputs(self.part), self.part.commands, lags)
-        if self.earlier_s:
-            before = moments(outputs(self._earlier), self._earlier.commands, lags)
-            sums = sums.plus(before, min(before.count, self.earlier_s / self.step_s))
-        _require_length(2 * sums.count * self.step_s)
-        return sums
+    def regressed(self, outputs: Callable[[Part], Floats], lags: Lags) -> Regression:
+        """Of some outputs on their past and the commands, with any earlier record as the prior."""
+        first = moments(outputs(self._earlier), self._earlier.commands, lags)
+        _require_length(2 * first.count * self.step_s)
+        found = regress(first, self.step_s)
+        if not self.earlier_s:
+            return found
+        return revise(found, moments(outputs(self.part), self.part.commands, lags))
 
     def responding(self) -> Bools:
         """Whether each command shows in the outputs beyond doubt, by a Wald test."""

@@ -20,6 +20,10 @@ from hil.kernel import StackedCovariance
 
 _SPAN_STARTS = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 27, 36, 48)
 _ROUNDS = 5
+_WIDENINGS = np.geomspace(1, 1e4, 33)
+"""The factors by which a change may widen the variance of what was known."""
+_NOISE_ROWS = 200
+"""The noise from before a change weighs as much as so many new rows."""
 _LEAST_PRECISION = 1e-9
 """As a share of a regressor's own information. It keeps duplicated signals solvable."""
 
@@ -39,10 +43,8 @@ class Moments:
     lags: Lags
     sums: Floats
 
-    def plus(self, other: Self, count: float) -> Self:
-        """With `other` added as if it were of `count` samples."""
-        sums = self.sums + other.sums * (count / max(other.count, 1))
-        return replace(self, count=self.count + count, sums=sums)
+    def plus(self, other: Self) -> Self:
+        return replace(self, count=self.count + other.count, sums=self.sums + other.sums)
 
     @property
     def now(self) -> slice:
@@ -148,6 +150,40 @@ def regress(sums: Moments, step_s: float) -> Regression:
         widths = np.bincount(spans, sizes) / np.maximum(np.bincount(spans, resolved), 1e-6)
         precision = 1 / (widths[spans] + 1e-12 / information)
     return Regression(step_s, sums, coefficients, noise, spread, resolved)
+
+
+def revise(before: Regression, sums: Moments) -> Regression:
+    """The fit to a changed plant, with the fit from before the change as its prior.
+
+    An outage changes the equations of a few patterns of the outputs, and leaves the others as they
+    were. So the outputs are turned to the axes of their surprise, and along each the evidence says
+    how much of the old knowledge to forget.
+    """
+    past, cross = sums.sums[sums.past, sums.past], sums.sums[sums.past, sums.now]
+    old = before.coefficients
+    surprise = cross - past @ old.T
+    errors = sums.sums[sums.now, sums.now] - old @ cross - surprise.T @ old.T
+    sizes, axes = linalg.eigh(errors, before.noise)
+    root = np.linalg.cholesky(before.spread)
+    news, turn = np.linalg.eigh(root.T @ past @ root)
+    news, root = np.maximum(news, 0), root @ turn
+    pulls = root.T @ surprise @ axes
+
+    variances = 1 / (news + 1 / _WIDENINGS[:, None])
+    rows = _NOISE_ROWS + sums.count
+    noises = (_NOISE_ROWS + np.maximum(sizes - variances @ pulls**2, 0)) / rows
+    price = np.log1p(_WIDENINGS[:, None] * news).sum(axis=1)
+    best = (price[:, None] + rows * np.log(noises)).argmin(axis=0)
+
+    back = before.noise @ axes
+    return Regression(
+        before.step_s,
+        sums.plus(before.moments),
+        old + back @ (variances[best] * pulls.T) @ root.T,
+        back * noises[best, np.arange(len(best))] @ back.T,
+        root * variances[best].mean(axis=0) @ root.T,
+        before.resolved,
+    )
 
 
 def whitening(outputs: Floats, inputs: Floats) -> Floats:

@@ -85,8 +85,9 @@ def test_a_record_from_before_a_change_makes_up_for_a_short_one_and_then_fades()
     record = record_from(probed()[1])
     with pytest.raises(Refusal, match="too short: it has 20 s"):
         Fit(record.last(20))
-    weights_s = [Fit(record.last(each), earlier=record).earlier_s for each in (20, 180, 250)]
-    assert weights_s[0] > weights_s[1] > weights_s[2] == 0
+    fits = [Fit(record.last(each), earlier=record) for each in (20, 180, 250)]
+    assert [fit.earlier_s > 0 for fit in fits] == [True, True, False]
+    assert [fit.leans_on_earlier for fit in fits] == [True, False, False]
 
 
 def test_flat_signals_are_refused():

@@ -1,19 +1,19 @@
 import numpy as np
 
 from hil.identify.model import Reduction
-from hil.identify.regression import Lags, moments, regress
+from hil.identify.regression import Lags, moments, regress, revise
 
 OWN = np.array([[1.6, 0.1, -0.9, 0.0], [0.0, 1.2, 0.1, -0.7]])
 DRIVEN = np.array([[0.0, 0.5], [0.2, -0.3]])
 
 
-def simulated(count, seed, gain=(0.0, 0.0)):
+def simulated(count, seed, gain=(0.0, 0.0), own=OWN):
     """Two outputs on two lags of themselves and of one input, which may feed them back."""
     random = np.random.default_rng(seed)
     y, u = np.zeros((count, 2)), random.standard_normal((count, 1))
     noise = 0.3 * random.standard_normal((count, 2))
     for k in range(2, count):
-        y[k] = OWN @ y[[k - 1, k - 2]].ravel() + DRIVEN @ u[[k - 1, k - 2], 0] + noise[k]
+        y[k] = own @ y[[k - 1, k - 2]].ravel() + DRIVEN @ u[[k - 1, k - 2], 0] + noise[k]
         u[k] += y[k] @ gain
     return y, u
 
@@ -35,6 +35,20 @@ def test_with_few_lags_the_fit_is_least_squares_over_the_unbroken_rows():
     np.testing.assert_allclose(unshrunk.T, expected, atol=1e-4)
     errors = np.sqrt(np.outer(np.diag(fit.noise), np.diag(fit.spread)))
     assert (np.abs(fit.coefficients - expected) < 0.3 * errors).all()
+
+
+def test_after_a_change_only_the_equation_that_changed_is_forgotten():
+    changed = OWN - [[0.15, 0, 0, 0], [0, 0, 0, 0]]
+    truth, kept, followed = np.hstack([changed, DRIVEN]), [], []
+    for seed in range(10):
+        before = fitted(*simulated(4000, seed))
+        sums = moments(*simulated(100, 100 + seed, own=changed), Lags(2, 2))
+        fits = revise(before, sums), regress(sums, 0.1), regress(sums.plus(before.moments), 0.1)
+        revised, alone, pooled = (np.linalg.norm(f.coefficients - truth, axis=1) for f in fits)
+        followed.append(revised[0] / pooled[0])
+        kept.append(revised[1] / alone[1])
+    assert np.median(followed) < 0.5
+    assert np.median(kept) < 0.5
 
 
 def test_feedback_does_not_bias_it():
