@@ -42,7 +42,7 @@ def test_after_a_change_only_the_equation_that_changed_is_forgotten():
     truth, kept, followed = np.hstack([changed, DRIVEN]), [], []
     for seed in range(10):
         before = fitted(*simulated(4000, seed))
-        sums = moments(*simulated(100, 100 + seed, own=changed), Lags(2, 2))
+        sums = moments(*simulated(300, 100 + seed, own=changed), Lags(2, 2))
         fits = revise(before, sums), regress(sums, 0.1), regress(sums.plus(before.moments), 0.1)
         revised, alone, pooled = (np.linalg.norm(f.coefficients - truth, axis=1) for f in fits)
         followed.append(revised[0] / pooled[0])
