@@ -21,14 +21,16 @@ def probing_test(
     rms_pu: float = 0.2,
     online: bool = True,
     max_swing_hz: float = 0.05,
+    wave: Floats | None = None,
 ) -> Recording:
     """What a recorder would hold. Converters that are not `online` ignore their probes.
 
     The probe is governed as the controller's is, after a while of listening that is not recorded.
+    `wave` is one period at unit rms, a column for each converter, in place of the multisine.
     """
     rate = round(1 / plant.frame_s)
-    wave = rms_pu * multisine(len(plant.converter_names), rate)
-    probes = wave[np.arange(round(seconds * rate)) % len(wave)]
+    wave = multisine(len(plant.converter_names), rate) if wave is None else wave
+    probes = rms_pu * wave[np.arange(round(seconds * rate)) % len(wave)]
     angles, frequencies = np.empty((2, len(probes), len(plant.site_names)))
     governor = Governor(len(plant.site_names), rate, max_swing_hz, rms_pu or 1.0)
     measurement = plant.measure()

@@ -90,7 +90,7 @@ def score(drawn: Draw, seed: int) -> Score:
         run.time_s,
         in_step,
         all(modes.stable for modes in laws),
-        max(_lost(laws[0], modes) for modes in laws),
+        max(lost(laws[0], modes) for modes in laws),
         without,
         closed,
         _visible(run, wired, gains, delay_s),
@@ -116,7 +116,8 @@ def _said(claim: Claim) -> tuple[bool, float | None, tuple[float, float] | None]
     return claim.meets_target, claim.least_damping, claim.interval
 
 
-def _lost(without: Modes, under: Modes) -> float:
+def lost(without: Modes, under: Modes) -> float:
+    """Of the least damping, overall or under 1 Hz."""
     inter_area = without.least_within(INTER_AREA_HZ) - under.least_within(INTER_AREA_HZ)
     return max(without.least_damping - under.least_damping, inter_area)
 
