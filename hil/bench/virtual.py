@@ -27,6 +27,7 @@ from hil.loop.loop import (
     Input,
     JobFailed,
     Links,
+    Noted,
     Ordered,
     Received,
     Tap,
@@ -118,6 +119,10 @@ class VirtualRun:
         self._any_reactive = bool(self._is_reactive.any())
         self._silent: frozenset[str] = frozenset()
         self.start_controller(offered, tap)
+        for health in self.fleet.health():
+            if weakness := converters.weaker_than_described(health):
+                text = f"hil run would not arm this rig: converter {health.name} {weakness}"
+                self._post(0.0, Noted("alarm", text))
 
     @property
     def time_s(self) -> float:

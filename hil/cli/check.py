@@ -27,7 +27,7 @@ def check(
     listen: ListenOption = 3.0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Check that every PMU and converter of a rig is there and fit, and say what to mend.
+    """Check that every PMU and converter of a rig is there and fit, and say what to fix.
 
     It takes each converter over for a few seconds, to time its writes and see it withdraw. Unless
     --pulse is given it commands no power, or for a profile the least step above and below its

@@ -25,6 +25,7 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     REFUSED = 3
     RECORD_LOST = 4
+    NOT_RELEASED = 5
     PIPE_CLOSED = 141
     """As a shell reports a program that SIGPIPE has ended."""
 

@@ -68,6 +68,8 @@ def run(
 
 def _exit_status(last: "Snapshot", until_settled: bool) -> Exit:
     status = last.status
+    if last.unreleased:
+        return Exit.NOT_RELEASED
     if status.state == "tripped" or (until_settled and not status.settled):
         return Exit.MISSED
     if last.journal_loss:

@@ -21,6 +21,8 @@ from hil.commissioning.swing import SwingWatch
 from hil.loop import converters
 from hil.pmu import Sample
 from hil.rig.rig import Rig
+from hil.runtime import proofs
+from hil.runtime.offers import place
 from hil.runtime.orders import claim
 from hil.runtime.stopping import background
 
@@ -45,6 +47,7 @@ async def check_rig(
             on_check(check)
 
     listener = Listener(rig)
+    proofs.read_proofs(rig)  # so that a damaged file is refused before any converter is tried
     with claim(rig.folder, rig.name):
         async with background() as running:
             for client in listener.clients.values():
@@ -52,13 +55,29 @@ async def check_rig(
             note(*listener.judge(await _listen(listener, listen_s)))
             watch = await _watch_swing(rig, listener, pulse_share) if pulse_share else None
             for endpoint in rig.endpoints:
-                note(*await _converter(rig, endpoint, listener, pulse_share, watch))
+                found = await _converter(rig, endpoint, listener, pulse_share, watch)
+                note(*found, *_keep(rig, endpoint, found, pulsed=watch is not None))
     if all(check.passed for check in checks):
         try:
             converters.open_fleet(rig, rig.endpoints)
         except SetupError as error:
             note(Check("converters", "links", str(error), "give each its own unit or link"))
     return checks
+
+
+def _keep(rig: Rig, endpoint: Endpoint, checks: list[Check], pulsed: bool) -> list[Check]:
+    name, address = endpoint.name, place(endpoint.url)
+    found = [
+        proofs.Proof(name, address, check.name, None if check.passed else check.detail, pulsed)
+        for check in checks
+        if check.name in proofs.KEPT
+    ]
+    try:
+        proofs.keep_proofs(rig, found)
+    except OSError as error:
+        detail = f"hil run will not know these results: {proofs.proofs_path(rig)}: {error.strerror}"
+        return [Check(f"converter {name}", "record", detail)]
+    return []
 
 
 async def _listen(listener: Listener, listen_s: float) -> list[Sample]:

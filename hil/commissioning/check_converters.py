@@ -30,6 +30,7 @@ _GROWTH_S = 25.0
 """The longest that steps go on growing towards their full size."""
 _GLANCE_S = 0.1
 _TRIES = 5
+_STEADY_SHARE = 0.1
 
 
 class Trial:
@@ -87,7 +88,7 @@ class Trial:
 
     async def _try_profile(self, driver: ProfileDriver) -> None:
         profile, points = driver.profile, driver.survey.points
-        if not await self._read_setup(driver):
+        if not (await self._read_setup(driver) and await self._is_at_steady_power(driver)):
             return
         step_pu = await self._ask(lambda: points.step_pu(profile.power))
         least_pu = abs(step_pu)
@@ -124,6 +125,24 @@ class Trial:
             "profile. If only its power shows it, give it [measured_power] and use --pulse"
         )
         self._note("dead-man", f"it still held its setpoint after {silence}", mend)
+
+    async def _is_at_steady_power(self, driver: ProfileDriver) -> bool:
+        """Taking it over sets its whole power to `steady_pu`, which must not be a step."""
+        endpoint, meter = self._endpoint, driver.survey.meter
+        if meter is None or not driver.profile.watch_power:
+            return True
+        await self._ask(driver.poll)
+        off_pu, resolution_pu = driver.report(0).power_pu, 0.0
+        if meter[1].type != "float32":
+            resolution_pu = abs(await self._ask(lambda: meter[0].step_pu(meter[1])))
+        if off_pu is None or abs(off_pu) <= _STEADY_SHARE * endpoint.limit_pu + resolution_pu:
+            return True
+        detail = (
+            f"it gives {endpoint.steady_pu + off_pu:.3g} pu and would be stepped to "
+            f"{endpoint.steady_pu:g} pu, so it was left alone"
+        )
+        self._note("steady power", detail, f"set converters.{endpoint.name}.steady_pu to its power")
+        return False
 
     async def _step_up(self, least_pu: float) -> float:
         """Leave the converter at the largest step that the swing allows, and give it, or 0.

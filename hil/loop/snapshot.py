@@ -72,7 +72,8 @@ class Snapshot:
     steering: Steering
     points: list[Point] = field(default_factory=list)
     journal_loss: str | None = None
-    """Only in the last snapshot of a run."""
+    unreleased: tuple[str, ...] = ()
+    """Why converters were not handed back. Both are only in the last snapshot of a run."""
 
     def as_json(self) -> dict[str, Any]:
         status = self.status
@@ -112,6 +113,7 @@ class Snapshot:
             "now_s": self.now_s,
             "journal_alarm": self.journal_alarm,
             "journal_loss": self.journal_loss,
+            "unreleased": list(self.unreleased),
         }
 
 

@@ -40,6 +40,7 @@ from hil.rig.rig import Rig
 from hil.runtime.law_report import law_report
 from hil.runtime.offers import Offer, journal_offer, wiring
 from hil.runtime.orders import Request, claim, operator, pack_matrix, serve_orders
+from hil.runtime.proofs import failed_proof, unproved
 from hil.runtime.scheduling import between_frames, favoured
 from hil.runtime.service import notify
 from hil.runtime.stopping import Background, Stop, background
@@ -106,7 +107,7 @@ class LiveRun:
             stack.enter_context(self.stop.on_signals())
             socket_path = stack.enter_context(claim(rig.folder, rig.name))
             await stack.enter_async_context(self._fleet)
-            if (arm or rig.control.armed) and (misfit := self._misfit()):
+            if (arm or rig.control.armed) and (misfit := self._misfit() or failed_proof(rig)):
                 raise InputError(f"rig {rig.name} is not armed: {misfit}")
             self._start_loop(Offer() if self._given else journal_offer(rig, self._fleet.health()))
             probed = []
@@ -132,7 +133,8 @@ class LiveRun:
             notify("STOPPING=1")
             last = self.snapshot()
             await self._withdraw()
-        return replace(last, journal_loss=self._journal.loss if self._journal else None)
+        loss = self._journal.loss if self._journal else None
+        return replace(last, journal_loss=loss, unreleased=tuple(self._fleet.unreleased))
 
     def snapshot(self) -> Snapshot:
         return take_snapshot(
@@ -157,6 +159,12 @@ class LiveRun:
             self._take(Noted("alarm", refusal))
         if arm:
             self._take(Ordered("arm", f"{operator()}, with --arm"))
+        if arm or self.rig.control.armed:
+            self._warn_of_unproved()
+
+    def _warn_of_unproved(self) -> None:
+        for warning in unproved(self.rig):
+            self._take(Noted("alarm", warning))
 
     def _receive(self, source: str, data: bytes, at_s: float) -> None:
         self._due_s = at_s
@@ -284,8 +292,10 @@ class LiveRun:
             return self.snapshot().as_json() | {"single_lag": self._single_lag()}
         ordered = Ordered(cast(Order, order), request.by, request.value)
         try:
-            if order == "arm" and (misfit := self._misfit()):
-                raise InputError(f"the controller is not armed: {misfit}")
+            if order == "arm":
+                if misfit := self._misfit() or failed_proof(self.rig):
+                    raise InputError(f"the controller is not armed: {misfit}")
+                self._warn_of_unproved()
             self._take(ordered)
         except InputError as refusal:
             self._take(Noted("order", f"{ordered.words}, by {request.by}, was refused: {refusal}"))

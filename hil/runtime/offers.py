@@ -27,7 +27,7 @@ def wiring(rig: Rig, fleet_health: Sequence[Health] = ()) -> dict[str, str]:
     """What the rig's names stand for. The keys are stored, so they never change."""
     facts = {"the system base": f"{rig.grid.base_mva:g} MVA"}
     for name, converter in rig.converters.items():
-        facts[_ADDRESS + name] = _place(converter.url)
+        facts[_ADDRESS + name] = place(converter.url)
     facts |= {_SERIAL + h.name: h.serial_number for h in fleet_health if h.serial_number}
     channels = Counter((site.station, site.phasor) for site in rig.sites.values())
     for name, site in rig.sites.items():
@@ -39,7 +39,7 @@ def wiring(rig: Rig, fleet_health: Sequence[Health] = ()) -> dict[str, str]:
     return facts
 
 
-def _place(url: str) -> str:
+def place(url: str) -> str:
     address = Address(url)
     if (slot := address.text("slot")) is not None:
         return f"{address.target} slot {slot}"

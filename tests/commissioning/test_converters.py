@@ -7,7 +7,7 @@ from time import monotonic
 
 import pytest
 from support.converters import TCP, Wire, send_power
-from support.inverter import MODE, SETPOINT, Inverter, exception, written
+from support.inverter import ENABLE, MODE, SETPOINT, Inverter, exception, written
 from support.release1 import Release1Converter
 from support.waiting import asynchronous, until
 
@@ -95,6 +95,16 @@ async def test_a_reversion_timer_is_proved_with_a_watt(profiled, reverts):
         (0xFFFF, 0xFFFF),
     }
     assert not device.enabled and "SN-1" in checks["reachable"].detail
+
+
+@pytest.mark.parametrize("steady_pu", [0.0, 0.3])
+@asynchronous
+async def test_a_running_converter_is_not_stepped_to_another_steady_power(profiled, steady_pu):
+    device = Inverter(monotonic, reverts=False)
+    device.words.update({ENABLE: 1, SETPOINT: 30_000_000 >> 16, SETPOINT + 1: 30_000_000 & 0xFFFF})
+    async with serve(device, TCP) as url:
+        checks = await checks_of(rig_at(url, steady_pu=steady_pu, **profiled))
+    assert ("steady power" in checks) == (not device.writes) == (steady_pu == 0)
 
 
 @asynchronous

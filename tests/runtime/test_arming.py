@@ -9,18 +9,21 @@ from time import monotonic
 import numpy as np
 import pytest
 from support.converters import TCP, RecordingConverter
-from support.inverter import Inverter
+from support.inverter import ENABLE, Inverter, exception, written
 from support.release1 import STORED
-from support.rigs import private_sockets, write_rig
+from support.rigs import Started, private_sockets, write_rig
 from support.waiting import asynchronous, until
 
 from firmware_bridge.server import serve
 from hil.bench.emulation import Emulation
 from hil.bench.virtual import Tampering, VirtualRun
+from hil.commissioning.check import check_rig
 from hil.errors import InputError
 from hil.rig.rig import load_rig
 from hil.runtime.live import LiveRun
+from hil.runtime.offers import place
 from hil.runtime.orders import send_order
+from hil.runtime.proofs import Proof, failed_proof, keep_proofs, proofs_path
 
 SHADOW = {"control": {"armed": False}, "runtime": {"journal": False}}
 
@@ -101,6 +104,71 @@ async def test_disarming_releases_a_profiles_converter(tmp_path):
             await until(lambda: device.enabled)
             await order("disarm", rig)
             await until(lambda: not device.enabled)
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_it_does_not_arm_after_a_missed_dead_man_and_warns_of_an_untried_one(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("hil.commissioning.check._CONNECT_S", 0.0)
+    device = Inverter(monotonic, reverts=False)
+    async with serve(device, TCP) as url:
+        inverter = {"url": url, "mode": "power", "profile": "sunspec-704", "commands_per_s": 5}
+        rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
+        rig = rig.changed({"converters": {"VSC7": None, "VSC9": inverter}})
+        async with running(rig, True) as events:
+            assert any("VSC9 has not been seen to withdraw" in text for text in events)
+
+        await check_rig(rig)
+        with pytest.raises(InputError, match="VSC9 missed its dead-man check: it still held"):
+            await LiveRun(rig).run(arm=True)
+        async with running(rig):
+            with pytest.raises(InputError, match="must pass hil check first"):
+                await order("arm", rig)
+
+        device._reverts = True
+        await check_rig(rig)
+        async with running(rig, True) as events:
+            assert not any("seen to withdraw" in text for text in events)
+
+
+def test_a_miss_holds_for_its_address_until_a_check_as_thorough_passes(tmp_path):
+    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
+    sound = Proof("VSC7", place(rig.converters["VSC7"].url), "dead-man", None, False)
+    keep_proofs(rig, [sound])
+    assert not proofs_path(rig).exists()
+    keep_proofs(rig, [sound._replace(miss="it held", pulsed=True)])
+    keep_proofs(rig, [sound])
+    assert "it held; it must pass hil check --pulse" in failed_proof(rig)
+    assert not failed_proof(rig.changed({"converters": {"VSC7": {"url": TCP}}}))
+    keep_proofs(rig, [sound._replace(pulsed=True)])
+    assert not failed_proof(rig)
+    for text, complaint in [("[", "damaged"), ("[]", "damaged"), ('{"version": 2}', "version 2")]:
+        proofs_path(rig).write_text(text)
+        assert complaint in failed_proof(rig)
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_a_converter_that_is_not_handed_back_shows_in_the_exit_status(tmp_path):
+    rig, device = load_rig(write_rig(tmp_path, "kundur", SHADOW)), Inverter(monotonic)
+    async with emulated(rig), serve(device, TCP) as url:
+        inverter = {"url": url, "mode": "power", "profile": "sunspec-704", "commands_per_s": 5}
+        path = tmp_path / "inverter.toml"
+        path.write_text(rig.changed({"converters": {"VSC9": inverter}}).text)
+        with Started("run", path, "--arm") as run:
+            await until(lambda: device.enabled, period_s=0.05)
+            device.quirk = lambda pdu: written(pdu) == ENABLE and exception(pdu, 4)
+            run.process.terminate()
+            assert await asyncio.to_thread(run.process.wait, 120) == 5
+            assert "VSC9 was not handed back" in run.log
+
+
+def test_virtual_time_says_that_a_real_run_would_not_arm():
+    run = VirtualRun(load_rig("kundur").changed({"converters": {"VSC7": {"limit_pu": 100}}}))
+    run.run(0.1)
+    assert any("would not arm this rig: converter VSC7 enforces" in e.text for e in run.events)
 
 
 class Blackout(Tampering):
