@@ -171,7 +171,9 @@ class Adaptation(Schedule):
         # A test may wait for days, for an order or for arming.
         testing = self._test is not None and self._test.commanding
         listening = not testing and self._unprobed_s > WATCH_EVERY_S / 4
+        # Under a reserve law or a hold, the record's end is not of the law that was measured.
         metering = time_s >= self._meter_at_s and listening
+        metering &= not self._measured or self._in_force_s > 0
         if metering:
             self._meter_at_s = time_s + METER_EVERY_S
         closed_s = max(0.0, min(self._in_force_s, self._unprobed_s)) if self._measured else 0.0

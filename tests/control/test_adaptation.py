@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hil.bench.virtual import Tampering, VirtualRun
-from hil.control.jobs import Review
+from hil.control.jobs import Review, Watch
 from hil.control.messages import Finding
-from hil.plant import GenerationStep, LineOutage
+from hil.plant import GenerationStep, LineOutage, PmuOutage
 from hil.rig.rig import load_rig
 from hil.studies import adaptive
 from hil.studies.faults.audit import acting_modes
@@ -47,6 +47,22 @@ def test_an_unchanged_grid_is_left_alone(settled):
     assert settled.controller.gains is gains
     assert settled.events[events:] == []
     assert not settled.command.probe_pu.any()
+
+
+def test_under_a_reserve_law_the_modes_are_not_read_from_data_before_the_law(settled):
+    watches = []
+
+    class Noting(Tampering):
+        def job(self, run, job):
+            watches.extend([job] * isinstance(job, Watch))
+            return Finding(job.number) if isinstance(job, Watch) else job.run()
+
+    settled.tampering = Noting()
+    settled.run(30)
+    settled.simulation.schedule(PmuOutage(at_s=0, site="G4"))
+    settled.run(110)
+    assert settled.controller.status().reserve_for
+    assert watches and not any(job.metering and not job.closed_s for job in watches)
 
 
 def test_a_new_dispatch_is_noticed_and_verified_again(settled):
