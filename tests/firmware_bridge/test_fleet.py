@@ -110,9 +110,12 @@ async def test_a_connection_cut_at_any_step_leaves_all_on_the_old_gains(directio
         assert (await fleet.update_gains(*OLD, activate_s=EPOCH_S)).accepted
         await deliver(fleet, converters, 0)
         steps = itertools.count()
+        wires[1].heard.clear()
 
         async def cut(data):
-            if data[7] != 23 and next(steps) == step:
+            # The last command may still be reading the flags. The update starts with a write.
+            started = any(request[7] == 16 and request[8] == 2 for request in wires[1].heard)
+            if started and data[7] != 23 and next(steps) == step:
                 wires[1].hang_up()
             else:
                 yield data
