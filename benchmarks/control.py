@@ -58,6 +58,7 @@ def start_up_row() -> Row:
     ours_s, peer_s = best_times(
         lambda: python("-m", "hil", "--help"),
         lambda: python("-c", "import numpy"),
+        rounds=5,
         clock=time.perf_counter,
     )
     return Row("hil --help", "python -c 'import numpy'", ours_s, peer_s, 1 / 3)

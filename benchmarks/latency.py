@@ -29,7 +29,7 @@ from hil.control.schedule import Job
 from hil.rig.rig import Rig, load_rig, parse_rig
 from hil.runtime.live import LiveRun
 
-WARM_UP_FRAMES, FRAMES = 180, 1200
+WARM_UP_FRAMES, FRAMES = 180, 900
 _SO_TIMESTAMPNS = 35
 _WRITE_AND_READ = 23
 _HEADER = struct.Struct(">HHHB")

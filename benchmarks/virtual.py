@@ -13,7 +13,7 @@ from hil.control.messages import Command
 from hil.loop.loop import Input, Output
 from hil.pmu.sample import Sample
 
-ROUNDS, ROUND_S = 20, 4.0
+ROUNDS, ROUND_S = 12, 4.0
 
 
 def rows() -> list[Row]:
