@@ -22,6 +22,7 @@ AMBIENT_SPAN_S = 600.0
 _MOSTLY = 0.9
 """Of a shorter run, since a law takes some seconds to come in at the start."""
 _LAWS_KEPT = 8
+UNTRIED = "it is predicted: these gains have not been measured in action yet"
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class DampingBook:
         self._known: list[tuple[Gains | None, Damping]] = []
         self._claim = Claim()
         self._provisional = False
+        self._untried: Gains | None = None
         self._tested_s: float | None = None
         self._reserves: dict[object, tuple[Reserve, float]] = {}
         self._acting: Gains | None = None
@@ -109,12 +111,14 @@ class DampingBook:
         """A finding with `open_modes` comes from a model, whose `modes` are under `judged`."""
         if finding.claim:
             self._provisional = finding.provisional
+        if judged is self._untried and (finding.claim or finding.modes):
+            self._untried = None
+        if finding.design:
+            self._untried = finding.design.gains
         if finding.provisional:
             return
         if (tested_s := self._tested_s) is not None:
             self._reserves |= {(r.sites, r.converters): (r, tested_s) for r in finding.reserves}
-        if finding.design:
-            self._note(finding.design.gains, finding.design.claim, time_s)
         if finding.open_modes is not None:
             self._tested_s = time_s
             self._note(None, claim_of(finding.open_modes, self._control), time_s)
@@ -126,6 +130,8 @@ class DampingBook:
                 self._note(self._acting, claim, time_s, ambient=True)
             elif claim.modes:
                 self._keep(self._acting, replace(known, checked_s=time_s))
+        if finding.design:
+            self._note(finding.design.gains, finding.design.claim, time_s)
 
     def hear(self, claim: Claim, law: Gains, news: Sequence[object], time_s: float) -> None:
         """Take the method's claim on its law, and the controller's news. Repeats do no harm."""
@@ -157,6 +163,8 @@ class DampingBook:
         if claim.least_damping is None:
             return
         law = None if law is None or law.is_zero else law
+        if law and law is self._untried:
+            claim = _doubted(claim, self.without_control)
         basis: Basis = "with control" if law else "without control"
         self._keep(law, Damping(basis, claim, time_s, ambient))
 
@@ -179,6 +187,16 @@ class DampingBook:
             )
         if why != self.now.why:
             self.now = Damping(why=why)
+
+
+def _doubted(predicted: Claim, without: Damping | None) -> Claim:
+    """A model flatters the law that was fitted to it, so only half of the gain is vouched for."""
+    if predicted.interval is None:
+        return predicted
+    low, high = predicted.interval
+    floor = without.claim.interval[0] if without and without.claim.interval else 0.0
+    interval = min(low, (low + floor) / 2), high
+    return replace(predicted, interval=interval, remarks=[UNTRIED, *predicted.remarks])
 
 
 def _at_odds(tested: Claim, ambient: Claim) -> bool:

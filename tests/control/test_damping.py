@@ -1,9 +1,10 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from support.control import GAINS, HEALTHY, Desk, make_setup
 
-from hil.control.damping import DampingBook, claim_of
+from hil.control.damping import UNTRIED, DampingBook, claim_of
 from hil.control.messages import Event, Finding, Link
 from hil.design.outcome import Claim, Reserve
 from hil.identify.mode import Mode
@@ -72,6 +73,17 @@ def test_the_methods_own_claim_has_the_last_word(book):
     for time_s in (1200.0, 1250.0):
         book.hear(claim, GAINS, [], time_s)
     assert (book.now.claim, book.now.measured_s) == (claim, 1200.0)
+
+
+def test_a_new_laws_prediction_vouches_for_half_its_gain_until_it_is_measured(book):
+    law, predicted = replace(GAINS), Claim(False, 0.17, (0.15, 0.3))
+    book.read(replace(TESTED, design=SimpleNamespace(gains=law, claim=predicted)), GAINS, 1260.0)
+    book.hear(replace(predicted), law, [], 1260.0)
+    book.follow(law, True, 1270.0)
+    assert book.now.claim.interval == pytest.approx((0.085, 0.3))
+    assert book.now.claim.remarks == [UNTRIED]
+    book.read(TESTED, law, 1320.0)
+    assert (book.now.claim.interval, book.now.claim.remarks) == ((0.105, 0.13), [])
 
 
 def test_only_the_band_counts_and_the_interval_is_that_of_the_least():
