@@ -27,7 +27,8 @@ WATCHED_S = 90.0
 @cache
 def stable_outages() -> list[tuple[Event, Linear]]:
     """Those that leave the benchmark whole, with an equilibrium, and stable without control."""
-    case, plant = load_case("ieee68"), Simulation(load_rig("ieee68"), 0).plant
+    case, rig = load_case("ieee68"), load_rig("ieee68")
+    plant = Simulation(rig, 0).plant
     ends = dict.fromkeys((branch.from_bus, branch.to_bus) for branch in case.branches)
     events: list[Event] = [LineOutage(at_s=0, from_bus=one, to_bus=other) for one, other in ends]
     events += [GeneratorTrip(at_s=0, machine=machine.name) for machine in case.machines]
@@ -36,7 +37,7 @@ def stable_outages() -> list[tuple[Event, Linear]]:
         with suppress(InputError, DivergedError):
             changed = copy.deepcopy(plant)
             changed.schedule(event)
-            changed.advance(changed.frame_s)
+            changed.advance(1 / rig.grid.frames_per_s)
             if open_loop_modes(linear := changed.linearise()).stable:
                 found.append((event, linear))
     return found
