@@ -34,8 +34,6 @@ _VISIBLE = 0.05
 class FittedMode(NamedTuple):
     frequency_hz: float
     damping_ratio: float
-    strength: float
-    """Its rms over the fit, as a share of the strongest mode's."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ def fit_modes(signals: Floats, step_s: float) -> list[FittedMode]:
     hz = poles.imag / math.tau
     strengths = np.linalg.norm(amplitudes, axis=1) * ((hz >= BAND_HZ[0]) & (hz <= BAND_HZ[1]))
     return sorted(
-        FittedMode(float(frequency), float(-pole.real / abs(pole)), float(size / strengths.max()))
+        FittedMode(float(frequency), float(-pole.real / abs(pole)))
         for frequency, pole, size in zip(hz, poles, strengths, strict=True)
         if size > _VISIBLE * strengths.max()
     )

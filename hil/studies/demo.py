@@ -1,6 +1,6 @@
 """The whole job in virtual time: listen, probe, design, verify, and then a fault."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from hil.bench.ringdown import FittedMode, RingDown, ring_down
+from hil.bench.ringdown import RingDown, ring_down
 from hil.bench.timeline import Timeline
 from hil.bench.virtual import EPOCH_S, VirtualRun
 from hil.control.campaign import ROUNDS
@@ -207,7 +207,7 @@ def _pairs(modes: Modes | None) -> list[tuple[float, float]]:
     return list(zip(modes.frequency_hz.tolist(), modes.damping_ratio.tolist(), strict=True))
 
 
-def _listed(modes: list[tuple[float, float]] | list[FittedMode]) -> list[dict[str, float]]:
+def _listed(modes: Iterable[tuple[float, float]]) -> list[dict[str, float]]:
     return [{"frequency_hz": mode[0], "damping_ratio": mode[1]} for mode in modes]
 
 

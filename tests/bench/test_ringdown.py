@@ -13,7 +13,7 @@ def test_the_fit_finds_the_modes_that_a_signal_was_made_of():
     time_s = np.arange(900)[:, None] / 50
     shapes = np.exp(1j * np.random.default_rng(0).uniform(0, 6, (3, 4)))
     signals = (np.exp(poles * time_s) @ shapes).real + np.exp(-0.2 * time_s)
-    assert np.array(fit_modes(signals, 1 / 50))[:, :2] == pytest.approx(modes, abs=1e-6)
+    assert np.array(fit_modes(signals, 1 / 50)) == pytest.approx(modes, abs=1e-6)
 
 
 def test_the_68_bus_grid_rings_down_as_its_linearisation_says():

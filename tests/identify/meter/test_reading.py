@@ -110,7 +110,9 @@ def test_harmonics_are_named_with_their_fundamental():
         return 0.05 * np.sin(2 * np.pi * 0.3 * time_s) + 0.02 * np.sin(2 * np.pi * 0.9 * time_s)
 
     reading = measure_modes(*RING.record(2, push=push))
-    assert reading.notes == ["The forced oscillation at 0.300 Hz has harmonics: 0.900 Hz."]
+    onset, harmonics = reading.notes
+    assert "0.300 Hz began before the data" in onset
+    assert harmonics == "The forced oscillation at 0.300 Hz has harmonics: 0.900 Hz."
     assert_ring_modes(reading)
 
 
