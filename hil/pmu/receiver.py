@@ -44,8 +44,7 @@ class Receiver:
         self.site_names = tuple(sites)
         self.rate = rate
         self.time_jumps = 0
-        self.problems: list[str] = []
-        """Why sites cannot be read from the configurations received so far."""
+        self._problems: list[str] = []
         self._wait_s = wait_s
         self._aligner = Aligner(sites, rate, wait_s)
         self._leap_seconds = LeapSeconds()
@@ -69,7 +68,7 @@ class Receiver:
                 self._take(sender, stamped, now_s, samples)
             if sender.configuration is not configuration:
                 sources = self._sources.values()
-                self.problems = [problem for each in sources for problem in each.problems]
+                self._problems = [problem for each in sources for problem in each.problems]
                 delay_s = max(each.interpolation_delay_s for each in sources)
                 self._aligner.wait_s = self._wait_s + delay_s
             if sender.timeline.is_straying:
@@ -84,6 +83,11 @@ class Receiver:
     def deadline_s(self) -> float | None:
         """When `poll` will next have something, unless more is fed before."""
         return self._aligner.deadline_s
+
+    @property
+    def problems(self) -> list[str]:
+        """Why sites cannot be read from the configurations received so far."""
+        return self._problems
 
     @property
     def shift_s(self) -> float:

@@ -146,7 +146,7 @@ def test_a_flood_of_events_is_bounded_too(path):
 def test_a_restart_is_offered_the_verified_law_and_uses_it(tmp_path):
     made = whole_job()
     path = made.copy(tmp_path)
-    again = record(path, lambda run: run.run(70), offered=last_verified(path))
+    again = record(path, lambda run: run.run(95), offered=last_verified(path))
     assert np.array_equal(again.run.controller.gains.angle, made.run.verified.design.gains.angle)
     with JournalReader(path) as journal:
         assert replay(journal.run()).exact == len(again.commands)

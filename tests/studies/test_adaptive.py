@@ -39,7 +39,7 @@ def test_damping_counts_from_when_it_is_reached_for_good():
         ({}, []),
         (
             {"outcomes": OUTCOMES | {TIE_60_61: outcome((0, 0.05), (90, 0.12))}},
-            ["60-61 out, 8.0 % within 60 s"],
+            ["60-61 out, 8.0\xa0% within 60 s"],
         ),
         (
             {"outcomes": OUTCOMES | {BASE: replace(QUICK, probe_pu2_s=30.0)}},
