@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from hil.arrays import Bools, Floats
 from hil.errors import Refusal
@@ -40,12 +40,16 @@ EARLIER_UNTIL_S = 240.0
 HISS = 1e-3
 """Noise of this share of the swing is added. A simulator's signals can be predicted almost
 exactly, and then numerical dust would outrank the modes."""
+LINEAR_RAD, UNUSUAL = np.radians(10), 4.0
+"""A swing between two sites that is past this angle, and this many times the usual one, is left
+out. Its harmonics would outweigh all the rest of the record, and pass for weak modes."""
+_CYCLE_S = 4.0
 _CLEAR_EFFECT_RAD = 1.5e-3
 """Any converter turns the nearest site by more than this for each pu, within a step or two."""
 
 
 class Part(NamedTuple):
-    """A record of the chosen sites without its steps and forced oscillations."""
+    """A record of the chosen sites without its steps, large swings and forced oscillations."""
 
     outputs: Floats
     signals: Floats
@@ -181,6 +185,12 @@ def _require_length(usable_s: float) -> None:
         )
 
 
+def _too_large(record: Record, blank: Bools) -> Bools:
+    spread_rad = np.where(blank, 0.0, np.ptp(record.signals[:, record.sites :], axis=1))
+    swing_rad: Floats = ndimage.maximum_filter1d(spread_rad, round(_CYCLE_S / record.step_s))
+    return swing_rad > max(LINEAR_RAD, UNUSUAL * np.median(swing_rad[~blank]))
+
+
 def _cleaned(record: Record, patterns: Floats) -> Part:
     """The loop is linear, so taking a line out of everything leaves its relations as they were."""
     outputs = np.hstack([record.angles_rad @ patterns.T, record.mean_speed])
@@ -188,6 +198,7 @@ def _cleaned(record: Record, patterns: Floats) -> Part:
     blank = np.isnan(outputs.sum(axis=1) + speeds.sum(axis=1))
     if blank.all():
         return Part(outputs * np.nan, record.signals, record.commands_pu, [])
+    blank |= _too_large(record, blank)
     sizes = np.r_[np.full(len(patterns), np.nanstd(angles)), np.nanstd(speeds)]
     outputs += HISS * (sizes + 1e-12) * np.random.default_rng(0).standard_normal(outputs.shape)
     speeds[blank] = np.nan

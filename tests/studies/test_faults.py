@@ -43,7 +43,7 @@ def test_the_controller_does_what_it_must(attempt, name):
 @pytest.mark.parametrize(
     ("owner", "name", "value", "fault", "failure"),
     [
-        (supervisor, "RAMP_OUT_S", 0.01, "2 s blackout", "bump"),
+        (supervisor, "RAMP_OUT_S", 0.01, "All PMUs frozen", "bump"),
         (supervisor, "RAMP_OUT_S", 3.0, "Three of four PMUs dead", "to reach zero"),
         (standby, "AWAY_S", 0.01, "Dead converter", "bump"),
         (intake, "link_fault", lambda *_: None, "Dead converter", "no reserve law acted"),
@@ -57,7 +57,7 @@ def test_the_controller_does_what_it_must(attempt, name):
             "lost sync",
         ),
         (core.Controller, "_account", lambda _: None, "Dead converter", "where the truth was"),
-        (outbox.Outbox, "alarm", lambda *_: None, "NaN, two frames", "not in the journal"),
+        (outbox.Outbox, "alarm", lambda *_: None, "5 % frame loss", "not in the journal"),
     ],
 )
 def test_the_study_notices_a_protection_that_is_taken_away(
