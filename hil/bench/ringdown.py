@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hil.arrays import Floats
 from hil.bench.virtual import NoJobs, VirtualRun
-from hil.control.messages import Event
+from hil.control.messages import Event, State
 from hil.design.law import centred
 from hil.plant import BusFault
 from hil.plant.scoring import BAND_HZ
@@ -86,6 +86,9 @@ def _trace(run: VirtualRun, fault: BusFault | None, controlled: bool) -> _Trace:
     if not controlled:
         branch.signs[:] = 0
         branch.kill_controller()
+    elif branch.controller.state == State.PROBING:
+        # The probe gives way to a swing, so it would not be the same in the twins.
+        branch.order("stop")
     if fault:
         branch.plant.schedule(fault)
     frequencies, powers = [], []

@@ -166,9 +166,8 @@ def test_a_new_operating_point_starts_the_recipe_again(verified):
     assert not bench.controller.gains.speed.any()
     bench.until("identifying: the first window").until("identifying: the second window")
     # Whether a design comes of two windows is a matter of chance.
-    assert (
-        bench.until("watching").controller.status().verified == bench.controller.gains.speed.any()
-    )
+    status = bench.until("watching").run(10).controller.status()
+    assert status.verified == bench.controller.gains.speed.any()
 
 
 def test_without_adapt_the_gains_stay_when_the_grid_changes():

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from hil.control import core, danger, intake, outbox, screen, standby, stock, supervisor
+from hil.control import alarms, core, danger, intake, screen, standby, stock, supervisor
 from hil.studies import faults
 from hil.studies.faults.cases import BENCHES, FAULTS
 from hil.studies.faults.checks import try_fault, twin_of
@@ -57,7 +57,7 @@ def test_the_controller_does_what_it_must(attempt, name):
             "lost sync",
         ),
         (core.Controller, "_account", lambda _: None, "Dead converter", "where the truth was"),
-        (outbox.Outbox, "alarm", lambda *_: None, "5 % frame loss", "not in the journal"),
+        (alarms.Alarms, "about", lambda *_: [], "NaN, two frames", "not in the journal"),
     ],
 )
 def test_the_study_notices_a_protection_that_is_taken_away(
