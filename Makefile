@@ -12,8 +12,10 @@ demo: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/pytest -n auto --dist worksteal -m "not slow"
 
+# Many slow tests wait on the clock, so there is a worker to spare. The paced ones need idle cores.
 test-all: .venv/.installed-test
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n $$(($$(nproc) + 1)) --dist worksteal -m "not paced"
+	$(BIN)/pytest -n 4 -m paced
 
 # The smoke test, with each dependency at the lowest version that pyproject.toml allows.
 floors: .venv/.installed

@@ -117,6 +117,7 @@ def damp_kundur(reader, plant):
     assert 0 < path["path_delay_s"] < path["loop_delay_s"]
 
 
+@pytest.mark.paced
 def test_hil_converter_over_modbus_helps_to_damp_kundur(reader):
     reader.open(BENCH)
     reader.run("hil init")
@@ -128,6 +129,7 @@ def test_hil_converter_over_modbus_helps_to_damp_kundur(reader):
     damp_kundur(reader, plant)
 
 
+@pytest.mark.paced
 def test_the_cortex_m4_target_over_its_uarts_helps_to_damp_kundur(reader, program, tmp_path):
     program("qemu-system-arm"), program("arm-none-eabi-gcc")
     shutil.copy(ROOT / "Makefile", tmp_path)
@@ -148,6 +150,7 @@ def test_the_cortex_m4_target_over_its_uarts_helps_to_damp_kundur(reader, progra
     damp_kundur(reader, plant)
 
 
+@pytest.mark.paced
 def test_andes_rings_down_at_the_target_through_packets(reader):
     pytest.importorskip("andes")
     reader.open("Close the loop on a simulator")
@@ -178,6 +181,7 @@ def test_andes_rings_down_at_the_target_through_packets(reader):
     assert after["left"] < before["left"] / 3  # so no weaker, slower swing hides behind it
 
 
+@pytest.mark.paced
 def test_in_a_pilot_no_test_starts_and_no_law_acts_without_an_order(reader, tmp_path):
     reader.open("Run a pilot")
     reader.run("hil init")
