@@ -24,9 +24,10 @@ from hil.control.probe import multisine
 from hil.design.offline import design_from_recording
 from hil.errors import Refusal
 from hil.plant import closed_loop_modes, open_loop_modes
+from hil.plant.outside import OutsidePlant
 from hil.recordings import Recording
 from hil.studies.grids import HARM
-from hil.studies.grids.draws import INTER_AREA_HZ, draw
+from hil.studies.grids.draws import INTER_AREA_HZ, Draw, draw
 from hil.studies.grids.scoring import lost
 from hil.studies.grids.visibility import visible_modes
 from hil.studies.probing import probing_test
@@ -64,10 +65,15 @@ def wave_of(kind: str, random: Generator, frames: int, channels: int, rate: int)
 
 
 def designed(seed: int, files: tuple[Path, ...]) -> Result | str:
+    return designed_on(draw(seed, files), seed)
+
+
+def designed_on(drawn: Draw, seed: int) -> Result | str:
     """Or the reason for refusing."""
-    drawn, random = draw(seed, files), np.random.default_rng([seed, 0x0FF])
-    rig, plant, rate = drawn.rig, drawn.plant(seed), drawn.rig.grid.frames_per_s
-    assert plant and rig.plant
+    rig, rate = drawn.rig, drawn.rig.grid.frames_per_s
+    plant = drawn.plant(seed) or Simulation(rig, seed).plant
+    random = np.random.default_rng([seed, 0x0FF])
+    assert rig.plant and not isinstance(plant, OutsidePlant)
     wired = Simulation(rig, seed, plant).wired(plant.linearise())
     seconds, share = 100 * 6 ** random.random(), 5 ** -random.random()
     used = np.isin(plant.converter_names, wired.converter_names)
