@@ -31,6 +31,8 @@ METER_WINDOW_S = 600.0
 
 REFINED_S = 170.0
 """Until a test is this old, gains that meet the target may still give way to better ones."""
+OLD_LAW_S = 40.0
+"""For so long after a change, the law from before it does better than one from the new data."""
 LEAST_PROBED_S = 110.0
 SURE_S = 390.0
 """From then on a test may end short of the target, if it finds nothing better."""
@@ -158,11 +160,17 @@ class Adaptation(Schedule):
             Evidence(self.setup, record, self._earlier),
             self.wanted,
             tried_s=min(self._in_force_s, time_s - self._since_s),
-            redesign=not test.ends and (test.probed_s > 0 or test.quick),
+            redesign=not test.ends and self._may_redesign(test),
             enough=test.elapsed_s >= REFINED_S or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
             offered=self._offered.design.gains if self._offered else None,
         )
+
+    def _may_redesign(self, test: Campaign) -> bool:
+        """A law that does harm is replaced in any case."""
+        if test.quick:
+            return self.design is None or test.elapsed_s >= OLD_LAW_S
+        return test.probed_s > 0
 
     def _watch(self, number: int, time_s: float, history: History) -> Watch | None:
         if time_s < self._watch_at_s:

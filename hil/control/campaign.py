@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 FIRST_REVIEW_S = 60.0
-QUICK_REVIEWS_S = (0.0, 12.0, 26.0, 42.0)
+QUICK_REVIEWS_S = (0.0, 12.0, 26.0, 48.0)
 """After a change, what was learnt before lets the first reviews come this soon after its notice."""
 SPACING = 1.5
 """Each later review has this many times the data of the last, or a minute more."""

@@ -15,6 +15,8 @@ import numpy as np
 from hil.arrays import Floats
 
 FIRST_PU = 0.01
+AGAIN = 0.25
+"""A signal that was sent before starts from this share of the size at which it ended."""
 DOUBLING_S = 2.5
 OVER_AMBIENT = 2.0
 AIMED_USE = 0.2
@@ -49,13 +51,14 @@ class Governor:
         self._span_blocks = 0
         self._idle_s = math.inf
         self._size, self._gate = self._first, 1.0
+        self._borne = 0.0
         self.share = self._first
         self.shut = False
         """The swing is so near its limit that nothing may go out."""
         self.worst_site = 0
 
-    def start_small(self) -> None:
-        self._size = self.share = self._first
+    def start_small(self, same_signal: bool = False) -> None:
+        self._size = self.share = max(self._first, AGAIN * self._borne * same_signal)
 
     def add(self, frequency_hz: Floats, testing: bool) -> None:
         """Each site's frequency in one frame, NaN where it is not known."""
@@ -113,6 +116,7 @@ class Governor:
             haste = min(1.0, max(-1.0, math.log(AIMED_USE / use) / 3))
             self._size *= 2 ** (haste * self._block_s / DOUBLING_S)
             self._size = min(1.0, max(self._first, self._size))
+            self._borne = self._size
         self.share = self._size * self._gate
 
 

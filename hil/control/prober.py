@@ -55,7 +55,7 @@ class Prober:
         """Call on every frame, after its command has left. Gives news for the operator."""
         testing, governor = commanding and self._envelope > 0, self.governor
         if not testing:
-            governor.start_small()
+            governor.start_small(same_signal=True)
             self._held_s = 0.0
         governor.add(frequency_hz, testing)
         if shape is not self._shape:

@@ -139,9 +139,11 @@ class Fit:
         return revise(found, moments(outputs(self.part), self.part.commands, lags))
 
     def responding(self) -> Bools:
-        """Whether each command shows in the outputs beyond doubt, by a Wald test."""
-        scores, freedoms = self.regression.input_scores()
-        return scores > 1.1 * freedoms + 4 * np.sqrt(2 * freedoms) + 5
+        """Whether each command shows in the outputs beyond doubt, by a Wald test.
+
+        A change of the grid makes a converter's effect uncertain, but does not silence it.
+        """
+        return _shown(self.regression) | _shown(self.regression.prior or self.regression)
 
     def could_show(self) -> Bools:
         """Whether each was probed hard enough that a converter which followed must have shown."""
@@ -169,6 +171,11 @@ class Fit:
                 "the converters were probed alike, so their effects cannot be told apart: "
                 "give each its own frequencies, or probe them in turn"
             )
+
+
+def _shown(regression: Regression) -> Bools:
+    scores, freedoms = regression.input_scores()
+    return scores > 1.1 * freedoms + 4 * np.sqrt(2 * freedoms) + 5
 
 
 def _weak_modes(model: Model) -> int:

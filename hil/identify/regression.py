@@ -89,6 +89,8 @@ class Regression:
     spread: Floats
     resolved: Floats
     """For each regressor, the share of its coefficient that the data set and not the prior."""
+    prior: "Regression | None" = None
+    """The fit from before a change, if this one revises it."""
 
     def blocks(self) -> tuple[Floats, Floats]:
         """Each A, and each B, stacked on a leading axis."""
@@ -183,6 +185,7 @@ def revise(before: Regression, sums: Moments) -> Regression:
         back * noises[best, np.arange(len(best))] @ back.T,
         root * variances[best].mean(axis=0) @ root.T,
         before.resolved,
+        before,
     )
 
 
