@@ -71,7 +71,9 @@ class DangerWatch:
         """A trial wants the output halved."""
         return self._trial is not None and self._trial.halved
 
-    def watch(self, feedback: Floats, saturated_channel: int | None) -> Danger | None:
+    def watch(
+        self, feedback: Floats, angles_rad: Floats, saturated_channel: int | None
+    ) -> Danger | None:
         """Take one frame on which gains act on the grid. Without them, no swing is our doing."""
         self._recent.append(feedback)
         sign = self._sign(feedback, saturated_channel)
@@ -83,7 +85,7 @@ class DangerWatch:
                     sign,
                 )
             return None
-        found = self._trial.add(feedback)
+        found = self._trial.add(feedback, angles_rad)
         if found is None:
             return None
         self._trial, self._calm_frames = None, round(BETWEEN_TRIALS_S * self._setup.frames_per_s)

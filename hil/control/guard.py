@@ -37,7 +37,7 @@ class Guard:
         if not (self.supervisor.commanding and any(mixer.feedback.tolist())):
             return
         saturated = mixer.output.saturated_channel
-        if danger := self.danger.watch(mixer.asked, saturated):
+        if danger := self.danger.watch(mixer.asked, mixer.angles_rad, saturated):
             self._weigh(danger)
         if saturated is not None:
             name = self._setup.goal.channels[saturated]

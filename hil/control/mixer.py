@@ -24,6 +24,11 @@ class Mixer:
         self._own = self.asked = self.feedback = nothing
         """The power by the converters' gains, by the law that acts, and as a trial leaves that."""
 
+    @property
+    def angles_rad(self) -> Floats:
+        """As the law sees them, without their steady part."""
+        return self._conditioner.signals[self._sites :]
+
     def evaluate(self, time_s: float, halved: bool) -> None:
         """The law, on a new frame's signals."""
         signals, held = self._conditioner.signals, self._gains.matrix(time_s)

@@ -19,8 +19,11 @@ CLEAR_PER_S = 0.025
 GROWING_PER_S, PLAIN_PER_S = 0.1, 0.15
 """A swing that grew this fast, and slows by this much, needs no more proof and cannot wait for it.
 
-A forced one that builds up slows too, but by less.
+A forced one that builds up slows too, but by less. One that dies away at half the output can wait:
+it may be a fault's ring-down.
 """
+GRAVE_RAD = np.radians(45)
+"""Near the loss of synchronism all growth slows, and no return to the full output is risked."""
 FADE_S = 0.4
 _SETTLES_S = 0.5
 _GONE = 0.3
@@ -36,20 +39,24 @@ class Trial:
         self._rates = [growth_per_s(recent, frames_per_s)]
         self._size = _size(recent)
         self._frames: list[Floats] = []
+        self._swing_rad = 0.0
 
     @property
     def halved(self) -> bool:
         return len(self._rates) == 1
 
-    def add(self, feedback: Floats) -> Finding | None:
+    def add(self, feedback: Floats, angles_rad: Floats) -> Finding | None:
+        """`angles_rad` are the sites', less their steady part."""
         self._frames.append(feedback)
+        self._swing_rad = max(self._swing_rad, float(np.ptp(angles_rad)))
         if len(self._frames) < (PHASE_S + _SETTLES_S) * self._frames_per_s:
             return None
         settled, self._frames = self._frames[round(_SETTLES_S * self._frames_per_s) :], []
         self._rates.append(growth_per_s(np.array(settled), self._frames_per_s))
         before, half, *after = self._rates
         if not after:
-            return "feeds" if before > GROWING_PER_S and before - half > PLAIN_PER_S else None
+            slowed = before - half > (CLEAR_PER_S if self._swing_rad > GRAVE_RAD else PLAIN_PER_S)
+            return "feeds" if before > GROWING_PER_S and slowed and half > -PLAIN_PER_S else None
         # A swing that has all but gone was forced, and the forcing has ended.
         lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:

@@ -36,11 +36,13 @@ CROWD, CROWD_S = 7, 150.0
 """So many weak modes lie close together. A short test takes two for one, and a law that damps
 that one can take from the other."""
 EARLIER_UNTIL_S = 240.0
-"""What was recorded before a change is the prior until the new record is this long."""
+OWN_ROWS = 16
+"""What was recorded before a change is the prior until the new record is this long, or has this
+many rows to each regressor of a short memory."""
 HISS = 1e-3
 """Noise of this share of the swing is added. A simulator's signals can be predicted almost
 exactly, and then numerical dust would outrank the modes."""
-LINEAR_RAD, UNUSUAL = np.radians(10), 4.0
+LINEAR_RAD, UNUSUAL = np.radians(6), 3.0
 """A swing between two sites that is past this angle, and this many times the usual one, is left
 out. Its harmonics would outweigh all the rest of the record, and pass for weak modes."""
 _CYCLE_S = 4.0
@@ -74,7 +76,9 @@ class Fit:
         self.usable_s = float(self.part.known.sum() * self.step_s)
         self.earlier_s = 0.0
         self._earlier = self.part
-        if earlier and self.usable_s < EARLIER_UNTIL_S:
+        signals = self.part.outputs.shape[1] + self.part.commands.shape[1]
+        enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
+        if earlier and self.usable_s < enough_s:
             self._earlier = _cleaned(earlier.of_sites(self.sites), patterns)
             self.earlier_s = float(self._earlier.known.sum() * self.step_s)
         _require_length(self.usable_s + self.earlier_s)
@@ -85,8 +89,9 @@ class Fit:
             )
 
         white = whitening(self.fullest.outputs, self.fullest.commands)
-        signals = len(white) + self.part.commands.shape[1]
-        self._regress(white, longest := self.lags(signals, LAGS[1]))
+        # What a change makes it forget includes that far lags are small.
+        longest = self.lags(signals, SHORT_LAGS if self.earlier_s else LAGS[1])
+        self._regress(white, longest)
         self._longest = self.regression, self.reduction
         self.weak_modes = _weak_modes(self.reduction.model())
         crowding = self.weak_modes / len(white)
