@@ -4,7 +4,7 @@ from scipy.signal import lfilter
 from support.control import make_setup
 
 from hil.control.danger import DangerWatch
-from hil.control.trial import SHARE, growth_per_s
+from hil.control.trial import SHARE, Trial, growth_per_s
 
 SETUP = make_setup(rate=10)
 TIME_S = np.arange(0, 90, SETUP.step_s)
@@ -24,7 +24,9 @@ def mode(size_pu, frequency_hz, damping, phase=0.0):
 
 
 def watched(watch, wanted, angle_rad=0.0):
-    return watch.watch(np.array([wanted, 0.0]), np.array([angle_rad, 0.0]), 0 if abs(wanted) > 1 else None)
+    return watch.watch(
+        np.array([wanted, 0.0]), np.array([angle_rad, 0.0]), 0 if abs(wanted) > 1 else None
+    )
 
 
 def after_two_quiet_minutes(seed=0):
@@ -129,3 +131,24 @@ def test_a_steep_growth_is_tried_before_it_saturates_even_after_a_larger_swing()
     pushed = mode(3.0, 0.6, 0.3) + mode(0.01, 0.6, -0.08)
     tried_s, _ = verdict(pushed)
     assert np.abs(pushed[(TIME_S > 3) & (tried_s > TIME_S)]).max() < 1.3
+
+
+def first_finding(before_per_s, half_per_s, angle_rad):
+    """What a trial finds at the end of its first phase, given the swing's rates of growth."""
+
+    def swing(rate_per_s, seconds):
+        time_s = TIME_S[: round(10 * seconds)]
+        return (np.exp(rate_per_s * time_s) * np.sin(2 * np.pi * 0.6 * time_s))[:, None]
+
+    trial = Trial(swing(before_per_s, 3), 10)
+    return [trial.add(each, np.array([angle_rad, 0])) for each in swing(half_per_s, 3.5)][-1]
+
+
+def test_a_swing_that_dies_at_half_the_output_may_be_a_ring_down_and_is_tried_in_full_again():
+    assert first_finding(0.3, 0.0, 0.1) == "feeds"
+    assert first_finding(0.3, -0.4, 0.1) is None
+
+
+def test_near_the_loss_of_synchronism_a_slight_slowing_is_proof_enough():
+    assert first_finding(0.2, 0.12, 0.1) is None
+    assert first_finding(0.2, 0.12, 1.0) == "feeds"
