@@ -85,6 +85,16 @@ def test_a_record_from_before_a_change_makes_up_for_a_short_one_and_then_fades()
     record = record_from(probed()[1])
     with pytest.raises(Refusal, match="too short: it has 20 s"):
         Fit(record.last(20))
+    fits = [Fit(record.last(each), earlier=record) for each in (20, 180)]
+    assert [(fit.earlier_s > 0, fit.leans_on_earlier) for fit in fits] == [
+        (True, True),
+        (False, False),
+    ]
+    assert fits[0].responding().all()
+
+
+def test_many_sites_keep_the_record_from_before_a_change_for_longer():
+    record = record_from(probed("ieee68", 600)[1])
     fits = [Fit(record.last(each), earlier=record) for each in (20, 180, 250)]
     assert [fit.earlier_s > 0 for fit in fits] == [True, True, False]
     assert [fit.leans_on_earlier for fit in fits] == [True, False, False]

@@ -144,10 +144,15 @@ def test_a_flood_of_events_is_bounded_too(path):
 
 
 def test_a_restart_is_offered_the_verified_law_and_uses_it(tmp_path):
-    made = whole_job()
-    path = made.copy(tmp_path)
-    again = record(path, lambda run: run.run(95), offered=last_verified(path))
-    assert np.array_equal(again.run.controller.gains.angle, made.run.verified.design.gains.angle)
+    """A minute's probe does not always bear out a good law. Then the run says so."""
+    made, used = whole_job(), []
+    for seed in range(1, 6):
+        path = made.copy(tmp_path)
+        again = record(path, lambda run: run.run(95), offered=last_verified(path), seed=seed)
+        used.append(again.run.controller.gains.same_as(made.run.verified.design.gains))
+        said = "are borne out" if used[-1] else "give way"
+        assert any(f"last run {said}" in event.text for event in again.run.events)
+    assert sum(used) >= 3
     with JournalReader(path) as journal:
         assert replay(journal.run()).exact == len(again.commands)
 

@@ -35,7 +35,7 @@ class Recorded(NamedTuple):
         return Path(shutil.copy(self.path, folder))
 
 
-def record(path, drive, rig=None, offered=None):
+def record(path, drive, rig=None, offered=None, seed=1):
     """Add a virtual run to the journal, and keep aside what passed through the tap."""
     rig = rig or load_rig("kundur")
     inputs, outputs = [], []
@@ -46,7 +46,7 @@ def record(path, drive, rig=None, offered=None):
             outputs.extend(made)
             journal.tap(news, made)
 
-        run = VirtualRun(rig, 1, offered, tap)
+        run = VirtualRun(rig, seed, offered, tap)
         drive(run)
     run.loop.tap = None
     samples, commands = ([o for o in outputs if type(o) is kind] for kind in (Sample, Command))
