@@ -163,6 +163,7 @@ class Adaptation(Schedule):
             redesign=not test.ends and self._may_redesign(test),
             enough=test.elapsed_s >= REFINED_S or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
+            halve=test.quick and test.elapsed_s < OLD_LAW_S and not test.harmed,
             offered=self._offered.design.gains if self._offered else None,
         )
 
@@ -261,6 +262,7 @@ class Adaptation(Schedule):
     ) -> list[Event]:
         last, was_probing = test.ends, test.needs_probe
         test.reviewed()
+        test.harmed |= finding.verdict == "harmful"
         self._evidence = review.evidence
         self.claim = finding.claim or self.claim
         if finding.open_modes and test.probed_s >= FIRST_REVIEW_S / 2:

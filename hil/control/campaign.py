@@ -24,6 +24,8 @@ class Campaign:
     reviews: int = 0
     designs: int = 0
     commanding: bool = True
+    harmed: bool = False
+    """A review has found a law harmful."""
 
     def __post_init__(self) -> None:
         self._review_s = QUICK_REVIEWS_S[0] if self.quick else FIRST_REVIEW_S

@@ -15,6 +15,7 @@ from hil.design.reserves import Lost, reserve
 from hil.errors import InputError, Refusal
 from hil.identify import change
 from hil.identify.fit import Fit
+from hil.identify.mode import Mode
 from hil.identify.record import Record
 
 LEAST_TRIED_S = 50.0
@@ -82,6 +83,8 @@ class Review(Job):
     """Gains that meet the target are kept, though better ones could be had."""
     late: bool = False
     """The test has lasted so long that a small saving is not worth another law."""
+    halve: bool = False
+    """Gains that seem harmful so soon after a change are halved, since the grid may need them."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -93,21 +96,29 @@ class Review(Job):
             finding = self._judged(designer, gain)
             if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            if self.offered:
-                with suppress(Refusal):
-                    return replace(finding, design=_borne_out(designer, self.offered))
-            if not self.redesign and finding.verdict != "harmful":
-                return finding
-            found = designer.design(gain)
-            old, new = (
-                designer.cost(g) for g in (gain, found.gains.matrix(designer.goal.use_reactive))
-            )
-            least = BETTER * old if self.late else min(WORTHWHILE, BETTER * old)
-            if finding.verdict == "harmful" or old - new > least:
-                return replace(finding, design=found)
-            return finding
+            if self.halve and finding.verdict == "harmful" and finding.provisional:
+                return replace(finding, design=designer.halved(gain))
+            finding = replace(finding, design=self._better(designer, gain, finding))
         except Refusal as refusal:
-            return replace(finding, refusal=str(refusal))
+            finding = replace(finding, refusal=str(refusal))
+        instead = finding.design.modes if finding.design else finding.open_modes or []
+        if finding.provisional and not self.gains.is_zero and _unstable(instead):
+            # Nothing that seems stable is to be had. If the law feeds the swing, a trial shows it.
+            return replace(finding, design=None, verdict="short")
+        return finding
+
+    def _better(self, designer: Designer, gain: Floats, finding: Finding) -> Design | None:
+        if self.offered:
+            with suppress(Refusal):
+                return _borne_out(designer, self.offered)
+        if not self.redesign and finding.verdict != "harmful":
+            return None
+        found = designer.design(gain)
+        old, new = (
+            designer.cost(g) for g in (gain, found.gains.matrix(designer.goal.use_reactive))
+        )
+        least = BETTER * old if self.late else min(WORTHWHILE, BETTER * old)
+        return found if finding.verdict == "harmful" or old - new > least else None
 
     def _judged(self, designer: Designer, gain: Floats) -> Finding:
         record, modes = self.evidence.record, designer.modes(gain)
@@ -150,6 +161,10 @@ def _borne_out(designer: Designer, offered: Gains) -> Design:
     if least[0] <= least[1]:
         raise Refusal("they do not help")
     return replace(designer.evidence(gain, designer.judged_margin(gain)), gains=offered)
+
+
+def _unstable(modes: list[Mode]) -> bool:
+    return any(mode.damping_ratio < 0 for mode in modes)
 
 
 def _least(claim: Claim) -> float:

@@ -131,6 +131,10 @@ class Designer:
             first = first or objection
         raise Refusal(f"no safe gain was found: the best one {first}")
 
+    def halved(self, gain: Floats) -> Design:
+        """Half of a gain, unchecked: what is left of a law that a doubtful model finds harmful."""
+        return self.evidence(gain / 2, LoopFit(self.fit, gain).margin(0.5))
+
     def evidence(self, gain: Floats, modulus: float | None) -> Design:
         goal, modes = self.goal, self.modes(gain)
         claim = self.claim(modes, best=True)

@@ -1,0 +1,20 @@
+"""Without G2, `kundur` is unstable with no gains, and most laws are then too strong for it."""
+
+import pytest
+
+from hil.bench.virtual import VirtualRun
+from hil.plant import GeneratorTrip
+from hil.rig.rig import load_rig
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_law_that_a_change_makes_too_strong_is_halved_and_never_given_up(seed):
+    run = VirtualRun(load_rig("kundur"), seed)
+    assert run.run_until_settled(900)
+    run.simulation.schedule(GeneratorTrip(at_s=0, machine="G2"))
+    run.run(30)
+    assert run.true_modes(closed=False).least_damping < -0.01
+    for _ in range(9):
+        run.run(10)
+        assert run.true_modes().least_damping > 0
