@@ -22,7 +22,7 @@ GROWING_PER_S, PLAIN_PER_S = 0.1, 0.15
 A forced one that builds up slows too, but by less. One that dies away at half the output can wait:
 it may be a fault's ring-down.
 """
-GRAVE_RAD = np.radians(45)
+GRAVE_RAD = np.radians(65)
 """Near the loss of synchronism all growth slows, and no return to the full output is risked."""
 FADE_S = 0.4
 _SETTLES_S = 0.5

@@ -42,7 +42,7 @@ many rows to each regressor of a short memory."""
 HISS = 1e-3
 """Noise of this share of the swing is added. A simulator's signals can be predicted almost
 exactly, and then numerical dust would outrank the modes."""
-LINEAR_RAD, UNUSUAL = np.radians(6), 3.0
+LINEAR_RAD, UNUSUAL = np.radians(6), 4.0
 """A swing between two sites that is past this angle, and this many times the usual one, is left
 out. Its harmonics would outweigh all the rest of the record, and pass for weak modes."""
 _CYCLE_S = 4.0
