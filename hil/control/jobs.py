@@ -53,7 +53,8 @@ class Watch(Job):
             reading = second_opinion.meter_reading(record.of_sites(sites), self.sites, sites)
         except InputError:
             return Finding(self.number, modes=[])
-        return Finding(self.number, modes=reading.modes, forced=reading.forced)
+        modes = second_opinion.unforced(reading.modes, reading.forced)
+        return Finding(self.number, modes=modes, forced=reading.forced)
 
 
 @dataclass(frozen=True)
@@ -135,13 +136,13 @@ class Review(Job):
             verdict="harmful" if harm else "holds" if claim.meets_target else "short",
             baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
             claim=claim,
-            provisional=designer.fit.leans_on_earlier,
+            provisional=designer.fit.provisional,
         )
 
     def _objection(self, designer: Designer, claim: Claim) -> str | None:
         spare = min(m.mode.damping_interval[0] for m in claim.modes) - designer.goal.target_damping
         needed_s = NARROW_TRIED_S if spare < NARROW and not self.gains.is_zero else LEAST_TRIED_S
-        if self.tried_s < needed_s or designer.fit.leans_on_earlier:
+        if self.tried_s < needed_s or designer.fit.provisional:
             return "the law has not yet acted for long enough to be confirmed"
         record = self.evidence.record.last(self.tried_s)
         return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)

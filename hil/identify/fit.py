@@ -75,6 +75,8 @@ class Fit:
         self.part = _cleaned(record.of_sites(self.sites), patterns)
         self.usable_s = float(self.part.known.sum() * self.step_s)
         self.earlier_s = 0.0
+        self.distorted = earlier is not None and self._swings_past(earlier.of_sites(self.sites))
+        """The swing has been large for so much of the time since the change that it was kept."""
         self._earlier = self.part
         signals = self.part.outputs.shape[1] + self.part.commands.shape[1]
         enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
@@ -117,8 +119,16 @@ class Fit:
 
     @property
     def leans_on_earlier(self) -> bool:
-        """Too much of it is of the grid before the change for a claim to rest on it."""
         return self.earlier_s > 0 and self.usable_s < EARLIER_UNTIL_S / 2
+
+    @property
+    def provisional(self) -> bool:
+        """It is good enough to design on, but not to rest a claim on."""
+        return self.leans_on_earlier or self.distorted
+
+    def _swings_past(self, earlier: Record) -> bool:
+        now, then = (_swing_rad(each.signals, self.step_s) for each in (self.part, earlier))
+        return bool(np.any(now > _linear_rad(then)))
 
     @property
     def _rows(self) -> float:
@@ -197,10 +207,16 @@ def _require_length(usable_s: float) -> None:
         )
 
 
-def _too_large(record: Record, blank: Bools) -> Bools:
-    spread_rad = np.where(blank, 0.0, np.ptp(record.signals[:, record.sites :], axis=1))
-    swing_rad: Floats = ndimage.maximum_filter1d(spread_rad, round(_CYCLE_S / record.step_s))
-    return swing_rad > max(LINEAR_RAD, UNUSUAL * np.median(swing_rad[~blank]))
+def _swing_rad(signals: Floats, step_s: float) -> Floats:
+    """The widest angle between two sites within a cycle of each row. NaN in a gap."""
+    spread_rad = np.ptp(np.hsplit(signals, 2)[1], axis=1)
+    widest = ndimage.maximum_filter1d(np.nan_to_num(spread_rad), round(_CYCLE_S / step_s))
+    return np.where(np.isnan(spread_rad), np.nan, widest)
+
+
+def _linear_rad(swing_rad: Floats) -> float:
+    known = swing_rad[np.isfinite(swing_rad)]
+    return float(max(LINEAR_RAD, UNUSUAL * np.median(known))) if len(known) else np.inf
 
 
 def _cleaned(record: Record, patterns: Floats) -> Part:
@@ -210,7 +226,8 @@ def _cleaned(record: Record, patterns: Floats) -> Part:
     blank = np.isnan(outputs.sum(axis=1) + speeds.sum(axis=1))
     if blank.all():
         return Part(outputs * np.nan, record.signals, record.commands_pu, [])
-    blank |= _too_large(record, blank)
+    swing_rad = _swing_rad(np.where(blank[:, None], np.nan, record.signals), record.step_s)
+    blank |= swing_rad > _linear_rad(swing_rad)
     sizes = np.r_[np.full(len(patterns), np.nanstd(angles)), np.nanstd(speeds)]
     outputs += HISS * (sizes + 1e-12) * np.random.default_rng(0).standard_normal(outputs.shape)
     speeds[blank] = np.nan

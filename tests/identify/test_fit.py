@@ -104,3 +104,9 @@ def test_flat_signals_are_refused():
     signals, angles, mean_speed = (np.zeros((900, width)) for width in (8, 4, 1))
     with pytest.raises(Refusal, match="alike or flat"):
         Fit(Record(0.1, signals, angles, *np.ones((2, 900, 2)), mean_speed))
+
+
+def test_a_fit_of_swings_far_past_those_before_a_change_is_provisional():
+    record = record_from(probed()[1])
+    large = replace(record, signals=10 * record.signals, angles_rad=10 * record.angles_rad)
+    assert [Fit(each, earlier=record).provisional for each in (record, large)] == [False, True]
