@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from hil.control.messages import Event, Finding
 from hil.control.settings import ControlSettings
+from hil.design.claims import untried
 from hil.design.law import Gains
 from hil.design.outcome import Claim, JudgedMode, Reserve, Verdict
 from hil.identify.mode import Mode, least_damped
@@ -22,7 +23,6 @@ AMBIENT_SPAN_S = 600.0
 _MOSTLY = 0.9
 """Of a shorter run, since a law takes some seconds to come in at the start."""
 _LAWS_KEPT = 8
-UNTRIED = "it is predicted: these gains have not been measured in action yet"
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,8 @@ class DampingBook:
             return
         law = None if law is None or law.is_zero else law
         if law and law is self._untried:
-            claim = _doubted(claim, self.without_control)
+            without = self.without_control
+            claim = untried(claim, without.claim if without else None)
         basis: Basis = "with control" if law else "without control"
         self._keep(law, Damping(basis, claim, time_s, ambient))
 
@@ -187,16 +188,6 @@ class DampingBook:
             )
         if why != self.now.why:
             self.now = Damping(why=why)
-
-
-def _doubted(predicted: Claim, without: Damping | None) -> Claim:
-    """A model flatters the law that was fitted to it, so only half of the gain is vouched for."""
-    if predicted.interval is None:
-        return predicted
-    low, high = predicted.interval
-    floor = without.claim.interval[0] if without and without.claim.interval else 0.0
-    interval = min(low, (low + floor) / 2), high
-    return replace(predicted, interval=interval, remarks=[UNTRIED, *predicted.remarks])
 
 
 def _at_odds(tested: Claim, ambient: Claim) -> bool:

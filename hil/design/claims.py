@@ -23,13 +23,14 @@ OWN_SHARE, OWN_SHARE_PER_HZ = 0.04, 0.06
 LEAST_ERROR = 0.001
 LOOSE = 0.1
 """A pole with twice this damping is placed only loosely, and may be no mode at all."""
-CROWD = 5
+CROWD, MANY_SITES = 5, 16
 MOST_VOUCHED = 0.15
 """A mode with more damping may not show at all, so no more is vouched for as the least."""
 MOST_OVER_LOW = 0.02
 """The damping that is claimed is at most this far above the lower end of its interval."""
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
 CROWDED = "the weak modes are many for so few PMUs: two may be taken for one, and only one damped"
+UNTRIED = "it is predicted: these gains have not been measured in action yet"
 _SAME_MODE = 0.1
 
 
@@ -88,18 +89,39 @@ def claim_on(modes: list[Mode], goal: Goal, without: list[Mode] | None = None) -
     return Claim(False, least, (low, min(highs)), judged, [UNSEEN])
 
 
-def with_twins(modes: list[Mode], without: list[Mode], goal: Goal, sites: int) -> list[Mode]:
-    """Where weak modes crowd the sites, each may hide a twin that gains a third as much."""
-    weak = [m for m in in_band(without, goal) if m.damping_ratio < WEAK_DAMPING]
-    if len(weak) < CROWD or 3 * len(weak) <= sites:
-        return modes
-    floor = min(mode.damping_interval[0] for mode in weak)
+def is_crowded(without: list[Mode], goal: Goal, sites: int) -> bool:
+    weak = sum(mode.damping_ratio < WEAK_DAMPING for mode in in_band(without, goal))
+    return weak >= CROWD and 3 * weak > sites
+
+
+def twins_share(crowded: bool, sites: int) -> float:
+    """A fitted mode may hide a twin, which gains only this share as much damping.
+
+    That is so where weak modes crowd few sites, and also where sites are many: they come with
+    more local modes than a fit can tell apart.
+    """
+    return 1 / 3 if crowded else min(1.0, MANY_SITES / sites) ** 0.5
+
+
+def discounted(modes: list[Mode], without: list[Mode], goal: Goal, share: float) -> list[Mode]:
+    """Each interval reaches down to this share of its gain over the weakest open-loop mode."""
+    floor = min((mode.damping_interval[0] for mode in in_band(without, goal)), default=0.0)
 
     def widened(mode: Mode) -> Mode:
         low, high = mode.damping_interval
-        return replace(mode, damping_interval=(min(low, floor + (low - floor) / 3), high))
+        return replace(mode, damping_interval=(min(low, floor + share * (low - floor)), high))
 
-    return [widened(mode) for mode in modes]
+    return [widened(mode) for mode in modes] if share < 1 else modes
+
+
+def untried(predicted: Claim, without: Claim | None) -> Claim:
+    """A model flatters the law that was fitted to it, so only half of the gain is vouched for."""
+    if predicted.interval is None:
+        return predicted
+    low, high = predicted.interval
+    floor = without.interval[0] if without and without.interval else 0.0
+    interval = min(low, (low + floor) / 2), high
+    return replace(predicted, interval=interval, remarks=[UNTRIED, *predicted.remarks])
 
 
 def all_met(claim: Claim) -> bool:

@@ -46,17 +46,22 @@ class Designer:
     def modes(self, gain: Floats) -> list[Mode]:
         return claims.modes_under(self.loop, self._finer, gain, self.goal)
 
-    def claim(self, modes: list[Mode], best: bool) -> Claim:
-        """`best`: the modes are under the best gain that was found."""
-        doubted = modes
-        if modes != self.open_modes:
-            doubted = claims.with_twins(modes, self.open_modes, self.goal, self.fit.sites.sum())
-        claim = claims.claim_on(doubted, self.goal, self.open_modes if best else None)
+    def claim(self, modes: list[Mode], best: bool, trust: float = 1.0) -> Claim:
+        """`best`: the modes are under the best gain that was found.
+
+        `trust` is the share of their gain in damping that counts, before any other doubt.
+        """
+        without, sites, crowded = self.open_modes, int(self.fit.sites.sum()), False
+        if modes != without:
+            crowded = claims.is_crowded(without, self.goal, sites)
+            share = trust * claims.twins_share(crowded, sites)
+            modes = claims.discounted(modes, without, self.goal, share)
+        claim = claims.claim_on(modes, self.goal, without if best else None)
         unused = [
             name for name, used in zip(self.goal.sites, self.fit.sites, strict=True) if not used
         ]
         remarks = [f"PMU {', '.join(unused)} gave too little data to be used"] if unused else []
-        remarks += [claims.CROWDED] if doubted is not modes else []
+        remarks += [claims.CROWDED] if crowded else []
         return replace(claim, remarks=[*claim.remarks, *remarks])
 
     @cached_property

@@ -21,6 +21,8 @@ from hil.recordings import Recording
 
 LAW_VERSION = 1
 LONGEST_S = 7200.0
+_FLATTERY_S = 40.0
+"""A model overrates the law that was fitted to it, by about this over the test's length."""
 _BRIDGED_S = 0.12
 _FILTER_SETTLES_S = 1.0
 _LEAST_PRESENT = 0.7
@@ -118,11 +120,24 @@ def design_from_recording(
 
 
 def _confirmed(found: Design, designer: Designer, record: Record) -> Design:
+    """The law has never acted, so its claim is doubted more than a running controller's."""
+    fit, goal, known = designer.fit, designer.goal, designer.open_modes
+    claim = designer.claim(
+        found.modes, best=True, trust=fit.usable_s / (fit.usable_s + _FLATTERY_S)
+    )
+    if claims.all_met(claim):
+        claim = claims.confirmed(claim, objection_to_model(record, goal, fit.sites, known))
+    shortfall = claims.shortfall(claim)
     if not claims.all_met(found.claim):
-        return found
-    sites, known = designer.fit.sites, designer.open_modes
-    claim = claims.confirmed(found.claim, objection_to_model(record, designer.goal, sites, known))
-    return replace(found, claim=claim, shortfall=claims.shortfall(claim))
+        shortfall = found.shortfall  # it also names the converters that did not show
+    if claim.interval and not found.gains.is_zero:
+        high = claim.interval[1]
+        claim = (
+            replace(claim, interval=(goal.target_damping, high))
+            if claim.meets_target
+            else claims.untried(claim, designer.claim(known, best=False))
+        )
+    return replace(found, claim=claim, shortfall=shortfall)
 
 
 def record_of(step_s: float, speeds: Floats, angles: Floats, commands: Floats) -> Record:

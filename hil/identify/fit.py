@@ -35,6 +35,8 @@ WEAK_DAMPING = 0.12
 CROWD, CROWD_S = 7, 150.0
 """So many weak modes lie close together. A short test takes two for one, and a law that damps
 that one can take from the other."""
+SITE_S = 2.5
+"""Probing for each site, up to `CROWD_S`. With less, local modes are missed, and may be harmed."""
 EARLIER_UNTIL_S = 240.0
 OWN_ROWS = 16
 """What was recorded before a change is the prior until the new record is this long, or has this
@@ -179,6 +181,12 @@ class Fit:
             raise Refusal(
                 f"the test is too short to tell {self.weak_modes} weak modes apart: it has "
                 f"{probed_s:.0f} s of probing, and at least {CROWD_S:.0f} s are needed"
+            )
+        sites = self.sites.sum()
+        if probed_s < (needed_s := min(SITE_S * sites, CROWD_S)) and needed_s > LEAST_S:
+            raise Refusal(
+                f"the test is too short for {sites} sites: it has {probed_s:.0f} s of probing, "
+                f"and at least {needed_s:.0f} s are needed"
             )
         varying = commands[:, commands.std(axis=0) > 0]
         if varying.shape[1] > 1 and np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < 1e-6:

@@ -4,8 +4,9 @@ from types import SimpleNamespace
 import pytest
 from support.control import GAINS, HEALTHY, Desk, make_setup
 
-from hil.control.damping import UNTRIED, DampingBook, claim_of
+from hil.control.damping import DampingBook, claim_of
 from hil.control.messages import Event, Finding, Link
+from hil.design.claims import UNTRIED
 from hil.design.outcome import Claim, Reserve
 from hil.identify.mode import Mode
 

@@ -86,3 +86,13 @@ def test_the_second_opinion_objects_to_a_model_that_lacks_or_flatters_a_weak_mod
 def test_too_little_data_confirms_nothing(record):
     assert "too little data" in objection_in_force(record.last(3), KUNDUR, ALL)
     assert "too little data" in objection_to_model(record.last(3), KUNDUR, ALL, [])
+
+
+@pytest.mark.parametrize(
+    ("crowded", "sites", "low"), [(False, 16, 0.14), (False, 64, 0.08), (True, 8, 0.06)]
+)
+def test_less_of_a_gain_is_vouched_for_where_a_mode_may_hide_a_twin(crowded, sites, low):
+    without, under = (Mode(0.5, each, (each - 0.01, each + 0.01), {}) for each in (0.03, 0.15))
+    share = claims.twins_share(crowded, sites)
+    (doubted,) = claims.discounted([under], [without], GOAL, share)
+    assert doubted.damping_interval == pytest.approx((low, 0.16))

@@ -110,3 +110,11 @@ def test_a_fit_of_swings_far_past_those_before_a_change_is_provisional():
     record = record_from(probed()[1])
     large = replace(record, signals=10 * record.signals, angles_rad=10 * record.angles_rad)
     assert [Fit(each, earlier=record).provisional for each in (record, large)] == [False, True]
+
+
+def test_many_sites_need_a_longer_test():
+    random = np.random.default_rng(0)
+    angles = random.normal(0, 0.01, (800, 40))
+    record = record_of(0.1, 1 + angles / 100, angles, random.normal(0, 0.1, (800, 2)))
+    with pytest.raises(Refusal, match="too short for 40 sites.*at least 100 s"):
+        Fit(record).require_enough_to_design()
