@@ -94,5 +94,5 @@ def test_too_little_data_confirms_nothing(record):
 def test_less_of_a_gain_is_vouched_for_where_a_mode_may_hide_a_twin(crowded, sites, low):
     without, under = (Mode(0.5, each, (each - 0.01, each + 0.01), {}) for each in (0.03, 0.15))
     share = claims.twins_share(crowded, sites)
-    (doubted,) = claims.discounted([under], [without], GOAL, share)
+    (doubted,) = claims.discounted([under], [without], KUNDUR, share)
     assert doubted.damping_interval == pytest.approx((low, 0.16))
