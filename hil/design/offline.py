@@ -130,13 +130,13 @@ def _confirmed(found: Design, designer: Designer, record: Record) -> Design:
     shortfall = claims.shortfall(claim)
     if not claims.all_met(found.claim):
         shortfall = found.shortfall  # it also names the converters that did not show
-    if claim.interval and not found.gains.is_zero:
-        high = claim.interval[1]
-        claim = (
-            replace(claim, interval=(goal.target_damping, high))
-            if claim.meets_target
-            else claims.untried(claim, designer.claim(known, best=False))
-        )
+    if not found.gains.is_zero:
+        doubted = claims.untried(claim, designer.claim(known, best=False))
+        if doubted.interval and doubted.least_damping is not None:
+            low, high = doubted.interval
+            low = goal.target_damping if claim.meets_target else low
+            least = min(doubted.least_damping, low + claims.MOST_OVER_LOW)
+            claim = replace(doubted, least_damping=least, interval=(low, high))
     return replace(found, claim=claim, shortfall=shortfall)
 
 
