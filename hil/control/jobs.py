@@ -85,7 +85,7 @@ class Review(Job):
     late: bool = False
     """The test has lasted so long that a small saving is not worth another law."""
     halve: bool = False
-    """Gains that seem harmful so soon after a change are halved, since the grid may need them."""
+    """Gains that seem harmful or unstable this soon after a change are halved, not dropped."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -97,8 +97,9 @@ class Review(Job):
             finding = self._judged(designer, gain)
             if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            if self.halve and finding.verdict == "harmful" and finding.provisional:
-                return replace(finding, design=designer.halved(gain))
+            suspect = finding.verdict == "harmful" or _unstable(finding.modes or [])
+            if self.halve and suspect and finding.provisional and gain.any():
+                return replace(finding, verdict="harmful", design=designer.halved(gain))
             finding = replace(finding, design=self._better(designer, gain, finding))
         except Refusal as refusal:
             finding = replace(finding, refusal=str(refusal))

@@ -56,7 +56,7 @@ class Trial:
         before, half, *after = self._rates
         if not after:
             slowed = before - half > (CLEAR_PER_S if self._swing_rad > GRAVE_RAD else PLAIN_PER_S)
-            return "feeds" if before > GROWING_PER_S and slowed and half > -PLAIN_PER_S else None
+            return "feeds" if before > GROWING_PER_S and slowed and half > -CLEAR_PER_S else None
         # A swing that has all but gone was forced, and the forcing has ended.
         lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:

@@ -146,7 +146,7 @@ def first_finding(before_per_s, half_per_s, angle_rad):
 
 def test_a_swing_that_dies_at_half_the_output_may_be_a_ring_down_and_is_tried_in_full_again():
     assert first_finding(0.3, 0.0, 0.1) == "feeds"
-    assert first_finding(0.3, -0.4, 0.1) is None
+    assert first_finding(1.5, -0.1, 0.5) is None
 
 
 def test_near_the_loss_of_synchronism_a_slight_slowing_is_proof_enough():
