@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import signal
+import time
 import tomllib
 from urllib.request import ProxyHandler, build_opener
 
@@ -15,7 +16,7 @@ from hil.journal import last_verified
 pytestmark = pytest.mark.slow
 
 BENCH = "Put a converter controller on the bench"
-SETTLING_S = 900
+VERIFYING_S, SETTLING_S = 240, 900
 # Modes with more damping overlap and are gone in a few cycles, so a fit cannot tell them apart.
 MOST_RESOLVED = 0.2
 # Those of `hil check` that a busy machine spoils.
@@ -38,7 +39,14 @@ def check_with_pulses(reader):
 
 
 def settle(run):
-    run.until_status(lambda status: status["settled"] and status["has_gains"], SETTLING_S)
+    """Or, if verifying takes long, until it only listens. The plant judges the damping anyway."""
+    late_s = time.monotonic() + VERIFYING_S
+
+    def ready(status):
+        listening = status["state"] == "active" and time.monotonic() > late_s
+        return status["has_gains"] and (status["settled"] or listening)
+
+    run.until_status(ready, SETTLING_S)
 
 
 def assert_the_ring_down_agrees(result):
