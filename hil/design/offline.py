@@ -11,7 +11,7 @@ from hil.arrays import Bools, Floats
 from hil.design import claims
 from hil.design.designer import Designer
 from hil.design.law import StateSpace, centred, filter_polynomials, filtered_law
-from hil.design.outcome import MOST_DELAY_S, Design, Goal, checked_band
+from hil.design.outcome import MOST_DELAY_S, Claim, Design, Goal, checked_band
 from hil.design.second_opinion import objection_to_model
 from hil.errors import InputError, Refusal
 from hil.identify.fit import Fit
@@ -127,17 +127,21 @@ def _confirmed(found: Design, designer: Designer, record: Record) -> Design:
     )
     if claims.all_met(claim):
         claim = claims.confirmed(claim, objection_to_model(record, goal, fit.sites, known))
-    shortfall = claims.shortfall(claim)
-    if not claims.all_met(found.claim):
-        shortfall = found.shortfall  # it also names the converters that did not show
+    # The design's own shortfall also names the converters that did not show.
+    shortfall = claims.shortfall(claim) if claims.all_met(found.claim) else found.shortfall
     if not found.gains.is_zero:
-        doubted = claims.untried(claim, designer.claim(known, best=False))
-        if doubted.interval and doubted.least_damping is not None:
-            low, high = doubted.interval
-            low = goal.target_damping if claim.meets_target else low
-            least = min(doubted.least_damping, low + claims.MOST_OVER_LOW)
-            claim = replace(doubted, least_damping=least, interval=(low, high))
+        claim = _vouched_for(claim, designer.claim(known, best=False), goal.target_damping)
     return replace(found, claim=claim, shortfall=shortfall)
+
+
+def _vouched_for(predicted: Claim, without: Claim, target: float) -> Claim:
+    """The target if that is met, and else what any untried law is given."""
+    claim = claims.untried(predicted, without)
+    if claim.interval is None or claim.least_damping is None:
+        return predicted
+    low = target if claim.meets_target else claim.interval[0]
+    least = min(claim.least_damping, low + claims.MOST_OVER_LOW)
+    return replace(claim, least_damping=least, interval=(low, claim.interval[1]))
 
 
 def record_of(step_s: float, speeds: Floats, angles: Floats, commands: Floats) -> Record:

@@ -23,10 +23,8 @@ def mode(size_pu, frequency_hz, damping, phase=0.0):
     return size_pu * np.exp(-damping * angle) * np.sin(angle + phase)
 
 
-def watched(watch, wanted, angle_rad=0.0):
-    return watch.watch(
-        np.array([wanted, 0.0]), np.array([angle_rad, 0.0]), 0 if abs(wanted) > 1 else None
-    )
+def watched(watch, wanted):
+    return watch.watch(np.array([wanted, 0.0]), np.zeros(2), 0 if abs(wanted) > 1 else None)
 
 
 def after_two_quiet_minutes(seed=0):
