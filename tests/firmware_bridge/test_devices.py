@@ -113,9 +113,10 @@ def test_a_setup_register_that_reads_back_as_0_is_written_once(world, bench):
         return written(request) == REVERTS_AFTER and (attempts.append(1) or request[:5])
 
     host, device = bench(quirk=forgetful)
-    (fault,) = faults_while(world, host, 6, host.asking(0.1))
-    assert "did not keep address 31; " in fault and "optional = true" in fault
+    faults = faults_while(world, host, 6, host.asking(0.1))
     assert len(attempts) == 1 and not device.enabled
+    (fault,) = faults
+    assert "did not keep address 31; " in fault and "optional = true" in fault
 
     host, device = bench(SUNSPEC.replace("= 31\n", "= 31\noptional = true\n"), forgetful)
     assert faults_while(world, host, 6, host.asking(0.1)) == [None]
@@ -129,8 +130,8 @@ def refuses_negative(request):
 def test_one_that_refuses_a_negative_setpoint_ends_in_one_state(world, bench):
     host, device = bench(quirk=refuses_negative)
     faults = faults_while(world, host, 60, swinging(world, host))
+    assert len(faults) < 12 and faults[-1].startswith("keeps failing") and not device.enabled
     assert "set steady_pu to at least limit_pu" in faults[1]
-    assert faults[-1].startswith("keeps failing") and len(faults) < 12 and not device.enabled
 
 
 def test_a_steady_power_stands_under_the_setpoint_from_start_to_release(world, bench):

@@ -34,11 +34,21 @@ from firmware_bridge.server import serve
 from firmware_bridge.software import SoftwareConverter
 
 
+class Exclusive(Wire):
+    """Takes one connection, and hangs up on any other."""
+
+    async def _relay(self, reader, writer):
+        if self.connections:
+            writer.transport.abort()
+        else:
+            await super()._relay(reader, writer)
+
+
 @contextlib.asynccontextmanager
-async def units(url, count=2):
+async def units(url, count=2, relay=Wire):
     converters = [RecordingConverter() for _ in range(count)]
     handlers = {unit: each.handle for unit, each in enumerate(converters, 1)}
-    async with serve_units(handlers, url) as bound, Wire(bound) as wire:
+    async with serve_units(handlers, url) as bound, relay(bound) as wire:
         yield converters, handlers, wire, [f"{wire.url}&unit={unit}" for unit in handlers]
 
 
@@ -46,15 +56,15 @@ async def units(url, count=2):
 @asynchronous
 async def test_units_take_turns_on_one_connection(url):
     async with (
-        units(url, 3) as (converters, _, wire, urls),
+        units(url, 3, Exclusive) as (converters, _, _, urls),
         Fleet(endpoints(urls), 1, SLOW_HZ) as fleet,
     ):
+        assert [each.reachable for each in fleet.health()] == [True] * 3
         assert (await fleet.update_gains([[1], [2], [3]], [[0]] * 3, activate_s=0)).accepted
         await until(
             lambda: [demand_pu(each) for each in converters] == [0.125, 0.25, 0.375],
             lambda: fleet.send(monotonic(), [0.125], [0.0], 1.0),
         )
-        assert wire.connections == 1
 
 
 @asynchronous

@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import shutil
 import socket
+import sqlite3
 from time import monotonic
 
 import numpy as np
 import pytest
 from support.converters import TCP, RecordingConverter
-from support.inverter import ENABLE, Inverter, exception, written
+from support.inverter import ENABLE, MODE, Inverter, exception, written
 from support.release1 import STORED
 from support.rigs import Started, private_sockets, write_rig
 from support.waiting import asynchronous, until
@@ -17,7 +18,7 @@ from support.waiting import asynchronous, until
 from firmware_bridge.server import serve
 from hil.bench.emulation import Emulation
 from hil.bench.virtual import Tampering, VirtualRun
-from hil.commissioning.check import check_rig
+from hil.commissioning.check import Check, check_rig
 from hil.errors import InputError
 from hil.rig.rig import load_rig
 from hil.runtime.live import LiveRun
@@ -35,16 +36,22 @@ def sockets():
 
 
 @contextlib.asynccontextmanager
-async def running(rig, arm=False):
+async def controlling(rig, arm):
     events = []
     live = LiveRun(rig, lambda event: events.append(event.text))
     task = asyncio.create_task(live.run(arm=arm))
     await until(lambda: events or task.done())
     try:
-        yield events
+        yield live, events
     finally:
         live.stop.request("the test is over")
         await task
+
+
+@contextlib.asynccontextmanager
+async def running(rig, arm=False):
+    async with controlling(rig, arm) as (_, events):
+        yield events
 
 
 @contextlib.asynccontextmanager
@@ -73,9 +80,9 @@ async def test_it_does_not_arm_with_megawatts_typed_for_per_unit(tmp_path):
         rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
         rig = rig.changed({"converters": {"VSC7": {"url": url, "limit_pu": 100}}})
         with pytest.raises(InputError, match=complaint):
-            await LiveRun(rig).run(arm=True)
+            await LiveRun(rig).run(1, arm=True)
         with pytest.raises(InputError, match=complaint):
-            await LiveRun(rig.changed({"control": {"armed": True}})).run()
+            await LiveRun(rig.changed({"control": {"armed": True}})).run(1)
         async with running(rig):
             with pytest.raises(InputError, match=complaint):
                 await order("arm", rig)
@@ -91,19 +98,57 @@ async def test_it_disarms_when_a_source_shows_the_rig_to_be_wrong(tmp_path):
         assert (await order("status", rig))["state"] == "shadow"
 
 
-@pytest.mark.slow
-@asynchronous
-async def test_disarming_releases_a_profiles_converter(tmp_path):
-    rig, device = (
-        load_rig(write_rig(tmp_path, "kundur", SHADOW)),
-        Inverter(monotonic, reverts=False),
-    )
+@contextlib.asynccontextmanager
+async def commanding_an_inverter(folder):
+    """It has no reversion timer that could release it in the controller's place."""
+    rig, device = load_rig(write_rig(folder, "kundur", SHADOW)), Inverter(monotonic, reverts=False)
     async with emulated(rig), serve(device, TCP) as url:
         inverter = {"url": url, "mode": "power", "profile": "sunspec-704"}
-        async with running(rig.changed({"converters": {"VSC9": inverter}}), True):
+        rig = rig.changed({"converters": {"VSC9": inverter}})
+        async with controlling(rig, True) as (live, events):
             await until(lambda: device.enabled)
-            await order("disarm", rig)
-            await until(lambda: not device.enabled)
+            yield live, events, device
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ending", "state"), [("disarm", "shadow"), ("trip", "tripped")])
+@asynchronous
+async def test_a_disarm_or_a_trip_releases_a_profiles_converter(tmp_path, ending, state):
+    async with commanding_an_inverter(tmp_path) as (live, _, device):
+        if ending == "trip":
+            live._loop.controller._guard.cue("danger", "a test")
+        else:
+            await order("disarm", live.rig)
+        await until(lambda: live.snapshot().status.state == state)
+        await until(lambda: not device.enabled)
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_a_reversion_reaches_the_supervisor(tmp_path):
+    async with commanding_an_inverter(tmp_path) as (_, events, device):
+        device.words[MODE] = 0
+        await until(lambda: any("VSC9 has reverted or rebooted" in text for text in events))
+
+
+def test_a_reboot_in_power_mode_reaches_the_supervisor():
+    run = VirtualRun(load_rig("kundur").changed({"converters": {"VSC7": {"mode": "power"}}}))
+    run.run(5)
+    before = len(run.events)
+    run.fleet.converters["VSC7"].reboot()
+    run.run(1)
+    events = [(event.kind, event.text) for event in run.events[before:]]
+    assert ("alarm", "converter VSC7 has rebooted") in events
+
+
+def test_a_probe_setting_that_is_cut_down_is_reported_once():
+    run = VirtualRun(load_rig("kundur").changed({"control": {"probe_rms_pu": 20}}), seed=1)
+    while run.controller.state != "probing" and run.time_s < 60:
+        run.run(1)
+    run.run(5)
+    assert run.command.probe_pu.any()
+    texts = [event.text for event in run.events]
+    assert sum("probe_rms_pu = 20 is cut to" in text for text in texts) == 1
 
 
 @pytest.mark.slow
@@ -118,11 +163,12 @@ async def test_it_does_not_arm_after_a_missed_dead_man_and_warns_of_an_untried_o
         rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
         rig = rig.changed({"converters": {"VSC7": None, "VSC9": inverter}})
         async with running(rig, True) as events:
-            assert any("VSC9 has not been seen to withdraw" in text for text in events)
+            warned = any("VSC9 has not been seen to withdraw" in text for text in events)
 
         await check_rig(rig)
         with pytest.raises(InputError, match="VSC9 missed its dead-man check: it still held"):
-            await LiveRun(rig).run(arm=True)
+            await LiveRun(rig).run(1, arm=True)
+        assert warned
         async with running(rig):
             with pytest.raises(InputError, match="must pass hil check first"):
                 await order("arm", rig)
@@ -131,6 +177,19 @@ async def test_it_does_not_arm_after_a_missed_dead_man_and_warns_of_an_untried_o
         await check_rig(rig)
         async with running(rig, True) as events:
             assert not any("seen to withdraw" in text for text in events)
+
+
+@asynchronous
+async def test_it_does_not_arm_after_a_check_has_found_a_sign_reversed(tmp_path, monkeypatch):
+    async def reversed_sign(rig, endpoint, *_):
+        return [Check(f"converter {endpoint.name}", "sign", "it holds back", "reverse its sign")]
+
+    monkeypatch.setattr("hil.commissioning.check._CONNECT_S", 0.0)
+    monkeypatch.setattr("hil.commissioning.check._converter", reversed_sign)
+    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW))
+    await check_rig(rig)
+    with pytest.raises(InputError, match="VSC7 missed its sign check: it holds back"):
+        await LiveRun(rig).run(1, arm=True)
 
 
 def test_a_miss_holds_for_its_address_until_a_check_as_thorough_passes(tmp_path):
@@ -197,14 +256,34 @@ def test_a_controller_that_is_not_armed_gives_up_its_leases(ending):
     assert not any(leased())
 
 
+@pytest.mark.parametrize(
+    ("change", "why"),
+    [
+        ("none", None),
+        ("base", "the system base was 100 MVA"),
+        ("addresses", "the address of converter VSC7 was"),
+        ("stations", "site G1 was station G1"),
+    ],
+    ids=["none", "base", "addresses", "stations"],
+)
 @asynchronous
-async def test_it_says_why_the_journals_gains_are_not_used(tmp_path):
-    shutil.copy(STORED / "journal.sqlite", tmp_path / "old")
-    changes = {"runtime": {"journal": "old"}, "grid": {"base_mva": 50}}
-    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW, changes))
-    async with running(rig) as events:
+async def test_it_says_why_the_journals_gains_are_not_used(tmp_path, change, why):
+    rig = load_rig(write_rig(tmp_path, "kundur", SHADOW, {"runtime": {"journal": "old"}}))
+    shutil.copy(STORED / "journal.sqlite", rig.journal_path)
+    with contextlib.closing(sqlite3.connect(rig.journal_path)) as database, database:
+        database.execute("UPDATE runs SET rig_text = ?", [rig.text])  # for this test's ports
+    first, second = (each.url for each in rig.converters.values())
+    crossed = [{"name": "G1", "station": "G2"}, {"name": "G2", "station": "G1"}, "G3", "G4"]
+    changes = {
+        "none": {},
+        "base": {"grid": {"base_mva": 50}},
+        "addresses": {"converters": {"VSC7": {"url": second}, "VSC9": {"url": first}}},
+        "stations": {"sources": {"pdc": {"sites": crossed}}},
+    }
+    async with running(rig.changed(changes[change])) as events:
         pass
-    assert any("gains are not used: the system base was 100 MVA" in text for text in events)
+    assert any("verified gains" in text for text in events) == (why is None)
+    assert any(f"gains are not used: {why or ''}" in text for text in events) == (why is not None)
 
 
 @asynchronous

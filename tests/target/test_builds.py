@@ -48,6 +48,13 @@ def test_the_bounds_hold_where_int_has_16_bits(make, program):
     assert make("avr").count("passed: ") == 4
 
 
+def test_a_part_without_8_bit_bytes_is_told_so_by_the_build(program):
+    wide_bytes = "-ffreestanding", "-U__CHAR_BIT__", "-D__CHAR_BIT__=16"
+    command = program("clang"), *wide_bytes, "-fsyntax-only", SOURCES / "wadc.c"
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode != 0 and "needs 8-bit bytes" in done.stderr
+
+
 def test_the_documented_instruction_counts_are_the_images(make, program):
     program("arm-none-eabi-gcc")
     program("qemu-system-arm")
