@@ -1,7 +1,7 @@
 /* The converter's side of wide-area damping control. SPDX-License-Identifier: Apache-2.0
  *
  * Freestanding C99: no heap, no libc, no clock, single precision. To integrate it, copy wadc.h,
- * wadc_bytes.h and wadc.c (and wadc_serial.h and wadc_serial.c for a UART), then
+ * wadc_bytes.h, wadc_registers.h and wadc.c (and wadc_serial.h and wadc_serial.c for a UART), then
  *
  *   - call wadc_init() once, with the converter's limits, and then wadc_identify();
  *   - pass each Modbus request to wadc_handle() and send back its reply;
