@@ -33,8 +33,8 @@ REFINED_S = 170.0
 """Until a test is this old, gains that meet the target may still give way to better ones."""
 OLD_LAW_S = 40.0
 """For so long after a change, the law from before it does better than one from the new data."""
-LEAST_PROBED_S = 110.0
-SURE_S = 390.0
+LEAST_PROBED_S = 100.0
+SURE_S = 380.0
 """From then on a test may end short of the target, if it finds nothing better."""
 RETRY_AFTER_S = 3600.0
 """After a test that gave no gains, low damping alone starts no other for this long."""

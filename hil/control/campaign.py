@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 FIRST_REVIEW_S = 60.0
+FIRST_REVIEWS_S = (FIRST_REVIEW_S, 110.0)
 QUICK_REVIEWS_S = (0.0, 12.0, 26.0, 48.0)
 """After a change, what was learnt before lets the first reviews come this soon after its notice."""
 SPACING = 1.5
@@ -28,7 +29,8 @@ class Campaign:
     """A review has found a law harmful."""
 
     def __post_init__(self) -> None:
-        self._review_s = QUICK_REVIEWS_S[0] if self.quick else FIRST_REVIEW_S
+        self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S
+        self._review_s = self._first_reviews_s[0]
         self._resume_s = self._rested_after_s = 0.0
 
     @property
@@ -52,8 +54,8 @@ class Campaign:
 
     def reviewed(self) -> None:
         self.reviews += 1
-        if self.quick and self.reviews < len(QUICK_REVIEWS_S):
-            self._review_s = QUICK_REVIEWS_S[self.reviews]
+        if self.reviews < len(self._first_reviews_s):
+            self._review_s = self._first_reviews_s[self.reviews]
             return
         gap_s = min(FIRST_REVIEW_S, self._review_s)
         self._review_s = max(self._review_s + gap_s, SPACING * self._review_s)

@@ -33,7 +33,7 @@ OUTSIDE_BONUS = 3.0
 EDGE = 0.06
 """The band is widened so that no weak mode can be pushed out of it by less than this."""
 
-CAUTION, HARM_CAUTION = 1.0, 2.0
+CAUTION, HARM_CAUTION = 1.5, 2.0
 """Standard errors taken off a pole's move, when it is to gain and when it must not lose."""
 LEAST_HARM_CAUTION = 0.7
 """For a mode with room to lose. Two local modes that lie close would otherwise bar all gain."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.arrays import Complexes, Floats
+from hil.arrays import Bools, Complexes, Floats
 from hil.design.loop import Loop
 from hil.identify.mode import BAND_HZ
 from hil.identify.regression import Regression
@@ -60,12 +60,13 @@ class Robustness:
         share = (place - below)[:, None, None]
         return (1 - share) * self._doubt[below] + share * self._doubt[below + 1]
 
-    def metric(self) -> Floats:
-        """A measure of a row of gains, in which a size of 1 gives a loop gain of about 1."""
+    def metric(self, channels: Bools) -> Floats:
+        """A measure of a row of gains, in which 1 gives these channels a loop gain of about 1."""
         near = self.frequency_hz >= 0.15
-        sizes = np.linalg.norm(self._response[near], axis=(1, 2)) + 1e-100
+        response = self._response[near][..., channels]
+        sizes = np.linalg.norm(response, axis=(1, 2)) + 1e-100
         weights = self._filters[near] * np.minimum(1, np.quantile(sizes, 0.9) / sizes)[:, None]
-        signals = np.tile(self._response[near], (1, 2, 1)) * weights[..., None]
+        signals = np.tile(response, (1, 2, 1)) * weights[..., None]
         flat = signals.swapaxes(0, 1).reshape(signals.shape[1], -1)
         metric = (flat @ flat.conj().T).real / 10
         halves = np.diag(metric).reshape(2, -1).mean(axis=1).repeat(len(metric) // 2)
@@ -75,13 +76,16 @@ class Robustness:
         """Each `by_x` is the G of d cost = Re Σ conj(G) ∘ dx."""
         weighted = self._filters[:, None] * (gain / self._ratings[:, None])
         law = np.add(*np.split(weighted, 2, axis=2))
-        loop = law @ self._response
+        # A converter that is given nothing is no part of the loop, however strong it is.
+        used = gain.any(axis=1)
+        response = self._response * used
+        loop = law @ response
         sensitivity = np.linalg.inv(np.eye(len(gain)) - loop)
         closed = sensitivity @ law
 
         thin, by_sensitivity = _over(sensitivity, SENSITIVITY)
         fast, by_fast = _over(loop[self._fast], FAST_LOOP_GAIN)
-        fine, by_closed = _spread(closed, self._reach, FINENESS)
+        fine, by_closed = _spread(closed, self._reach * np.outer(used, used), FINENESS)
         unknown = 0.0
         if self._ambient is not None:
             doubt = self._doubt * np.outer(self._ratings, self._ratings)
@@ -91,7 +95,7 @@ class Robustness:
         adjoint = sensitivity.conj().mT
         by_loop = adjoint @ (by_sensitivity + by_closed @ law.conj().mT) @ adjoint
         by_loop[self._fast] += by_fast
-        by_law = by_loop @ self._response.conj().mT + adjoint @ by_closed
+        by_law = by_loop @ response.conj().mT + adjoint @ by_closed
         slope = np.sum((np.tile(by_law.conj(), 2) * self._filters[:, None]).real, axis=0)
         return thin + fast + fine + unknown, slope / self._ratings[:, None]
 

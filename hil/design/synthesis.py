@@ -23,12 +23,17 @@ class Synthesis:
         self.ratings: Floats = np.resize(np.array(goal.limits_pu, float), len(goal.channels))
         self.robustness = Robustness(loop, self.ratings, regression)
         self.cost = Cost(loop, goal, self.ratings, self.robustness)
-        self.metric = self.robustness.metric()
+        self._metrics: dict[bytes, Floats] = {}
+
+    def metric(self, channels: Bools) -> Floats:
+        if (key := channels.tobytes()) not in self._metrics:
+            self._metrics[key] = self.robustness.metric(channels)
+        return self._metrics[key]
 
     def nearest(self, gain: Floats, sites: Bools, channels: Bools) -> Floats:
         """The gain on these sites and channels alone that commands most nearly the same."""
         axes = self._axes(sites, channels)
-        return _gain(axes, self._point(axes, gain))
+        return _gain(axes, self._point(axes, gain, channels))
 
     def best(
         self, sites: Bools, channels: Bools, start: Floats, evaluations: int = EVALUATIONS
@@ -43,7 +48,7 @@ class Synthesis:
                 slope=(axes @ price.slope[..., None]).ravel(), moves=moves.reshape(-1, len(point))
             )
 
-        point, cost = descend(priced, self._point(axes, start), evaluations)
+        point, cost = descend(priced, self._point(axes, start, channels), evaluations)
         return _gain(axes, point), cost
 
     def _axes(self, sites: Bools, channels: Bools) -> Floats:
@@ -56,14 +61,14 @@ class Synthesis:
         rows = np.kron(np.eye(2), differences)
         # The factor is triangular, so the first half of these rows still takes speeds alone.
         rows = linalg.solve_triangular(
-            np.linalg.cholesky(rows @ self.metric @ rows.T), rows, lower=True
+            np.linalg.cholesky(rows @ self.metric(channels) @ rows.T), rows, lower=True
         )
         axes = (_UNIT * self.ratings * channels)[:, None, None] * rows
         axes[len(self.goal.converters) if self.goal.use_angles else 0 :, len(differences) :] = 0
         return axes
 
-    def _point(self, axes: Floats, gain: Floats) -> Floats:
-        along = (axes @ (gain @ self.metric)[..., None])[..., 0]
+    def _point(self, axes: Floats, gain: Floats, channels: Bools) -> Floats:
+        along = (axes @ (gain @ self.metric(channels))[..., None])[..., 0]
         return (along / (_UNIT * self.ratings[:, None]) ** 2).ravel()
 
 

@@ -35,8 +35,9 @@ WEAK_DAMPING = 0.12
 CROWD, CROWD_S = 7, 150.0
 """So many weak modes lie close together. A short test takes two for one, and a law that damps
 that one can take from the other."""
-SITE_S = 2.5
-"""Probing for each site, up to `CROWD_S`. With less, local modes are missed, and may be harmed."""
+ROOT_SITE_S = 25.0
+"""Probing, times the root of the number of sites and up to `CROWD_S`. With less, modes are missed
+or a converter's hold on them is misread, and a law may harm them."""
 EARLIER_UNTIL_S = 240.0
 OWN_ROWS = 16
 """What was recorded before a change is the prior until the new record is this long, or has this
@@ -183,7 +184,7 @@ class Fit:
                 f"{probed_s:.0f} s of probing, and at least {CROWD_S:.0f} s are needed"
             )
         sites = self.sites.sum()
-        if probed_s < (needed_s := min(SITE_S * sites, CROWD_S)) and needed_s > LEAST_S:
+        if probed_s < (needed_s := min(ROOT_SITE_S * np.sqrt(sites), CROWD_S)) and needed_s > LEAST_S:
             raise Refusal(
                 f"the test is too short for {sites} sites: it has {probed_s:.0f} s of probing, "
                 f"and at least {needed_s:.0f} s are needed"

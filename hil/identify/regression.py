@@ -24,6 +24,8 @@ _WIDENINGS = np.geomspace(1, 1e4, 33)
 """The factors by which a change may widen the variance of what was known."""
 _NOISE_ROWS = 200
 """The noise from before a change weighs as much as so many new rows."""
+_BLUR = 0.15
+"""A response is taken with this much more damping, so that no single mode's peak rules it."""
 _LEAST_PRECISION = 1e-9
 """As a share of a regressor's own information. It keeps duplicated signals solvable."""
 
@@ -110,12 +112,25 @@ class Regression:
         return np.eye(self.moments.outputs) - own, driven
 
     def input_doubt(self, frequency_hz: Floats) -> Complexes:
-        """For each frequency, W such that inputs u · zᵏ leave the error uᴴ W u in a prediction."""
-        sums = self.moments
-        lags, first = sums.lags.inputs, sums.lags.outputs * sums.outputs
-        spread = self.spread[first:, first:].reshape(lags, sums.inputs, lags, sums.inputs)
-        back = np.exp(-2j * np.pi * np.outer(frequency_hz * self.step_s, np.arange(lags)))
-        return np.einsum("fk,kilj,fl->fij", back.conj(), spread, back, optimize=True)
+        """For each frequency, W such that inputs u · zᵏ leave the error uᴴ W u in a prediction.
+
+        The outputs move as those inputs drive them. A command that moved nothing was never seen,
+        so the errors of the B alone are several times as large, and those of the A cancel them.
+        """
+        multipliers = np.exp((1j + _BLUR) * 2 * np.pi * frequency_hz * self.step_s)
+        answers = np.linalg.solve(*self.polynomials(multipliers))
+        commands = np.broadcast_to(np.eye(answers.shape[2]), (answers.mT @ answers).shape)
+        pasts = np.vstack(
+            [
+                np.einsum("lf,fij->lifj", multipliers ** -np.arange(lags)[:, None], now).reshape(
+                    -1, *commands.shape[:2]
+                )
+                for lags, now in zip(self.moments.lags, (answers, commands), strict=True)
+            ]
+        )
+        flat = np.ascontiguousarray(pasts.reshape(len(pasts), -1)).view(float)
+        doubted = (self.spread @ flat).view(complex).reshape(pasts.shape)
+        return pasts.transpose(1, 2, 0).conj() @ doubted.transpose(1, 0, 2)
 
     def input_scores(self) -> tuple[Floats, Floats]:
         """For each input, how far its coefficients are from 0 as a χ², and its freedom."""

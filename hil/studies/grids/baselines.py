@@ -44,7 +44,7 @@ class Baselines:
         """The best gains for each of the pairs of sites that promise most."""
         search, sites = self._search, len(self._goal.sites)
         slope = search.cost(search.loop.no_gain).slope[:, :sites] * search.ratings[:, None]
-        metric = search.metric[:sites, :sites]
+        metric = search.metric(self._channels)[:sites, :sites]
         sizes = np.diag(metric)[:, None] + np.diag(metric) - 2 * metric
         promise = np.triu(
             np.sum((slope[:, :, None] - slope[:, None]) ** 2, axis=0) / (sizes + 1e-300), 1
