@@ -19,7 +19,7 @@ from hil.identify.meter.lines import Line, find_lines, remove_lines
 from hil.identify.mode import BAND_HZ
 from hil.identify.model import Model, Reduction
 from hil.identify.record import Record
-from hil.identify.regression import Lags, Regression, moments, regress, revise, whitening
+from hil.identify.regression import Lags, Moments, Regression, moments, regress, revise, whitening
 
 LEAST_S = 50.0
 REGRESSORS = 560
@@ -42,12 +42,17 @@ EARLIER_UNTIL_S = 240.0
 OWN_ROWS = 16
 """What was recorded before a change is the prior until the new record is this long, or has this
 many rows to each regressor of a short memory."""
+SETTLING_S = 30.0
+"""For so long after a change the grid is still on its way. That is dropped once it can be spared."""
 HISS = 1e-3
 """Noise of this share of the swing is added. A simulator's signals can be predicted almost
 exactly, and then numerical dust would outrank the modes."""
 LINEAR_RAD, UNUSUAL = np.radians(6), 4.0
 """A swing between two sites that is past this angle, and this many times the usual one, is left
-out. Its harmonics would outweigh all the rest of the record, and pass for weak modes."""
+out. It is far from linear, and would outweigh all the rest of the record."""
+BEND_PER_RAD = 0.03
+"""Power goes with the sine of an angle, so even a small swing has a second harmonic, which would
+pass for a weak mode. The swing's square is a regressor, with a coefficient of about this size."""
 _CYCLE_S = 4.0
 _CLEAR_EFFECT_RAD = 1.5e-3
 """Any converter turns the nearest site by more than this for each pu, within a step or two."""
@@ -75,14 +80,16 @@ class Fit:
         self.sites = np.ones(record.sites, bool) if sites is None else sites
         patterns = linalg.null_space(np.ones((1, self.sites.sum()))).T
         patterns = patterns @ np.eye(record.sites)[self.sites]
+        signals = self.sites.sum() + record.commands_pu.shape[1]
+        enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
+        if earlier and (spare_s := record.usable_s - 1.1 * enough_s) > 0:
+            record = record.last(len(record.signals) * self.step_s - min(spare_s, SETTLING_S))
         self.part = _cleaned(record.of_sites(self.sites), patterns)
         self.usable_s = float(self.part.known.sum() * self.step_s)
         self.earlier_s = 0.0
         self.distorted = earlier is not None and self._swings_past(earlier.of_sites(self.sites))
         """The swing has been large for so much of the time since the change that it was kept."""
         self._earlier = self.part
-        signals = self.part.outputs.shape[1] + self.part.commands.shape[1]
-        enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
         if earlier and self.usable_s < enough_s:
             self._earlier = _cleaned(earlier.of_sites(self.sites), patterns)
             self.earlier_s = float(self._earlier.known.sum() * self.step_s)
@@ -94,6 +101,7 @@ class Fit:
             )
 
         white = whitening(self.fullest.outputs, self.fullest.commands)
+        self._bend = BEND_PER_RAD * np.linalg.norm(white[:, :-1], 2)
         # What a change makes it forget includes that far lags are small.
         longest = self.lags(signals, SHORT_LAGS if self.earlier_s else LAGS[1])
         self._regress(white, longest)
@@ -149,12 +157,16 @@ class Fit:
 
     def regressed(self, outputs: Callable[[Part], Floats], lags: Lags) -> Regression:
         """Of some outputs on their past and the commands, with any earlier record as the prior."""
-        first = moments(outputs(self._earlier), self._earlier.commands, lags)
+
+        def summed(part: Part) -> Moments:
+            return moments(outputs(part), part.commands, lags, self._bend * _squared_swing(part))
+
+        first = summed(self._earlier)
         _require_length(2 * first.count * self.step_s)
         found = regress(first, self.step_s)
         if not self.earlier_s:
             return found
-        return revise(found, moments(outputs(self.part), self.part.commands, lags))
+        return revise(found, summed(self.part))
 
     def responding(self) -> Bools:
         """Whether each command shows in the outputs beyond doubt, by a Wald test.
@@ -195,6 +207,14 @@ class Fit:
                 "the converters were probed alike, so their effects cannot be told apart: "
                 "give each its own frequencies, or probe them in turn"
             )
+
+
+def _squared_swing(part: Part) -> Floats:
+    """One column: the widest angle of the strongest pattern, squared."""
+    angles = np.hsplit(part.signals, 2)[1]
+    known = np.nan_to_num(angles)
+    pattern = np.linalg.eigh(known.T @ known)[1][:, -1:]
+    return (angles @ pattern * np.ptp(pattern)) ** 2
 
 
 def _shown(regression: Regression) -> Bools:

@@ -65,17 +65,25 @@ class Moments:
         return np.r_[own, driven[: self.lags.inputs * self.inputs]]
 
 
-def moments(outputs: Floats, inputs: Floats, lags: Lags) -> Moments:
-    """Stream the rows through the kernel. No product pairs samples across a row with NaN."""
-    rows = np.hstack([outputs, inputs])
+def moments(outputs: Floats, inputs: Floats, lags: Lags, aside: Floats | None = None) -> Moments:
+    """Stream the rows through the kernel. No product pairs samples across a row with NaN.
+
+    What the columns `aside` explain, now or at any lag, is taken out. They are scaled so that a
+    coefficient of 1 would be no surprise.
+    """
+    rows = np.hstack([outputs, inputs] if aside is None else [outputs, inputs, aside])
+    others = outputs.shape[1] + inputs.shape[1]
     size, depth, split = rows.shape[1], max(lags), outputs.shape[1]
     stacked = StackedCovariance(size, depth, max(len(rows), depth + 2))
     stacked.extend(rows)
     place = np.arange(size * (depth + 1)).reshape(depth + 1, size)
-    own, driven = place[1 : lags.outputs + 1, :split], place[1 : lags.inputs + 1, split:]
-    kept = np.r_[place[0], own.ravel(), driven.ravel()]
-    joint = stacked.matrix()[np.ix_(kept, kept)] if stacked.count else np.zeros((len(kept),) * 2)
-    return Moments(stacked.count, split, inputs.shape[1], lags, stacked.count * joint)
+    own, driven = place[1 : lags.outputs + 1, :split], place[1 : lags.inputs + 1, split:others]
+    kept, gone = np.r_[place[0, :others], own.ravel(), driven.ravel()], place[:, others:].ravel()
+    joint = stacked.count * stacked.matrix() if stacked.count else np.zeros((place.size,) * 2)
+    among, cross = joint[np.ix_(gone, gone)], joint[np.ix_(gone, kept)]
+    inverse = np.linalg.inv(among + np.eye(len(gone)))
+    sums = joint[np.ix_(kept, kept)] - cross.T @ inverse @ cross
+    return Moments(stacked.count - np.sum(inverse * among), split, inputs.shape[1], lags, sums)
 
 
 @dataclass(frozen=True)
