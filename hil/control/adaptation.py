@@ -31,7 +31,7 @@ METER_WINDOW_S = 600.0
 
 REFINED_S = 170.0
 """Until a test is this old, gains that meet the target may still give way to better ones."""
-OLD_LAW_S = 40.0
+OLD_LAW_S = 20.0
 """For so long after a change, the law from before it does better than one from the new data."""
 LEAST_PROBED_S = 100.0
 SURE_S = 380.0
@@ -163,7 +163,7 @@ class Adaptation(Schedule):
             redesign=not test.ends and self._may_redesign(test),
             enough=test.elapsed_s >= REFINED_S or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
-            halve=test.quick and test.elapsed_s < OLD_LAW_S and not test.harmed,
+            first=test.quick and not test.reviews,
             offered=self._offered.design.gains if self._offered else None,
         )
 
@@ -262,7 +262,6 @@ class Adaptation(Schedule):
     ) -> list[Event]:
         last, was_probing = test.ends, test.needs_probe
         test.reviewed()
-        test.harmed |= finding.verdict == "harmful"
         self._evidence = review.evidence
         self.claim = finding.claim or self.claim
         if finding.open_modes and test.probed_s >= FIRST_REVIEW_S / 2:

@@ -25,8 +25,6 @@ class Campaign:
     reviews: int = 0
     designs: int = 0
     commanding: bool = True
-    harmed: bool = False
-    """A review has found a law harmful."""
 
     def __post_init__(self) -> None:
         self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S

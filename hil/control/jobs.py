@@ -66,6 +66,10 @@ class Evidence:
     earlier: Record | None = None
     """Of the grid before it changed."""
 
+    @property
+    def moved_far(self) -> bool:
+        return self.earlier is not None and change.moved_far(self.record, self.earlier)
+
     def designer(self) -> Designer:
         fit = Fit(self.record, self.record.mostly_present, self.earlier)
         return Designer(fit, self.setup.goal, self.setup.step_s)
@@ -84,8 +88,8 @@ class Review(Job):
     """Gains that meet the target are kept, though better ones could be had."""
     late: bool = False
     """The test has lasted so long that a small saving is not worth another law."""
-    halve: bool = False
-    """Gains that seem harmful or unstable this soon after a change are halved, not dropped."""
+    first: bool = False
+    """Nothing has been done about the change yet."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -97,8 +101,7 @@ class Review(Job):
             finding = self._judged(designer, gain)
             if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            suspect = finding.verdict == "harmful" or _unstable(finding.modes or [])
-            if self.halve and suspect and finding.provisional and gain.any():
+            if self.first and gain.any() and self.evidence.moved_far:
                 return replace(finding, verdict="harmful", design=designer.halved(gain))
             finding = replace(finding, design=self._better(designer, gain, finding))
         except Refusal as refusal:

@@ -16,6 +16,8 @@ STEADY_S = 15.0
 LEAST_SHIFT_RAD = np.radians(6.0)
 """Loads and frequency regulation alone move the benchmark's angles by up to 5°."""
 OVER_WANDER = 5.0
+FAR_RAD = np.radians(20.0)
+"""The loss of a line mostly moves the angles by less, and that of a large machine by more."""
 
 STEP_S = 6.0
 """A tapered mean over this long holds under a tenth of a swing of 0.3 Hz or more."""
@@ -57,6 +59,13 @@ def angle_change(record: Record, baseline: Baseline, sites: tuple[str, ...]) -> 
     ):
         return None
     return shift.told(sites)
+
+
+def moved_far(record: Record, earlier: Record) -> bool:
+    """Whether the operating point is no longer anywhere near that of the earlier record."""
+    now, then = (steady_baseline(each.last(STEADY_S)).angles_rad for each in (record, earlier))
+    shift = _shift(now - then)
+    return shift is not None and shift.size_rad > FAR_RAD
 
 
 class Step(NamedTuple):
