@@ -14,6 +14,7 @@ from hil.design.outcome import Claim, Design
 from hil.design.reserves import Lost, reserve
 from hil.errors import InputError, Refusal
 from hil.identify import change
+from hil.identify.cleaning import without_large_swings
 from hil.identify.fit import Fit
 from hil.identify.mode import Mode
 from hil.identify.record import Record
@@ -49,12 +50,16 @@ class Watch(Job):
     def _reading(self) -> Finding:
         record = self.record.last(self.closed_s) if self.closed_s else self.record
         sites = record.mostly_present
-        try:
-            reading = second_opinion.meter_reading(record.of_sites(sites), self.sites, sites)
-        except InputError:
-            return Finding(self.number, modes=[])
-        modes = second_opinion.unforced(reading.modes, reading.forced)
-        return Finding(self.number, modes=modes, forced=reading.forced)
+        record = record.of_sites(sites)
+        finding = Finding(self.number, modes=[])
+        with suppress(InputError):
+            reading = second_opinion.meter_reading(record, self.sites, sites)
+            finding = replace(finding, forced=reading.forced)
+            # A large swing may be forced, and saturates the law, so it says nothing of the damping.
+            if (linear := without_large_swings(record)) is not record:
+                reading = second_opinion.meter_reading(linear, self.sites, sites)
+            finding = replace(finding, modes=reading.modes)
+        return finding
 
 
 @dataclass(frozen=True)
@@ -107,8 +112,9 @@ class Review(Job):
         except Refusal as refusal:
             finding = replace(finding, refusal=str(refusal))
         instead = finding.design.modes if finding.design else finding.open_modes or []
-        if finding.provisional and not self.gains.is_zero and _unstable(instead):
-            # Nothing that seems stable is to be had. If the law feeds the swing, a trial shows it.
+        may_hold = finding.provisional or not _unstable(finding.modes or [])
+        if may_hold and not self.gains.is_zero and _unstable(instead):
+            # Nothing else seems stable. If the law feeds the swing, a trial shows it.
             return replace(finding, design=None, verdict="short")
         return finding
 

@@ -10,7 +10,8 @@ import numpy as np
 from hil.arrays import Complexes, Floats
 from hil.design.loop import Loop
 from hil.design.outcome import MOST_DELAY_S, MOST_GAIN_FACTOR, Margins
-from hil.identify.fit import HISS, Fit, Part
+from hil.identify.cleaning import HISS, Part
+from hil.identify.fit import Fit
 from hil.identify.mode import BAND_HZ
 from hil.identify.regression import Lags, whitening
 

@@ -31,7 +31,7 @@ MOST_OVER_LOW = 0.02
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
 CROWDED = "the weak modes are many for so few PMUs: two may be taken for one, and only one damped"
 UNTRIED = "it is predicted: these gains have not been measured in action yet"
-_SAME_MODE = 0.1
+_SAME_MODE, _EDGE = 0.1, 0.03
 
 
 def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]:
@@ -82,11 +82,14 @@ def claim_on(modes: list[Mode], goal: Goal, without: list[Mode] | None = None) -
     inside = in_band(modes, goal)
     if not inside:
         return Claim(remarks=["no mode of the band shows"])
-    lows, highs = zip(*(mode.damping_interval for mode in inside), strict=True)
+    lows = (mode.damping_interval[0] for mode in inside)
     low = min(*lows, max(MOST_VOUCHED, goal.target_damping))
+    # A mode at the band's edge may lie outside it, and so does not cap the least damping.
+    surely = [mode for mode in inside if mode.frequency_hz < (1 - _EDGE) * goal.band_hz[1]]
+    high = min(mode.damping_interval[1] for mode in surely or inside)
     least = min(*(mode.damping_ratio for mode in inside), low + MOST_OVER_LOW)
     judged = [JudgedMode(mode, _verdict(mode, goal.target_damping, without)) for mode in inside]
-    return Claim(False, least, (low, min(highs)), judged, [UNSEEN])
+    return Claim(False, least, (low, high), judged, [UNSEEN])
 
 
 def is_crowded(without: list[Mode], goal: Goal, sites: int) -> bool:

@@ -6,16 +6,14 @@ law's filter would give the noise a memory that no number of lags holds.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg
 
 from hil.arrays import Bools, Floats
 from hil.errors import Refusal
-from hil.identify.meter.channels import condense
-from hil.identify.meter.events import find_events
-from hil.identify.meter.lines import Line, find_lines, remove_lines
+from hil.identify.cleaning import Part, cleaned
+from hil.identify.meter.lines import Line
 from hil.identify.mode import BAND_HZ
 from hil.identify.model import Model, Reduction
 from hil.identify.record import Record
@@ -44,31 +42,11 @@ OWN_ROWS = 16
 many rows to each regressor of a short memory."""
 SETTLING_S = 30.0
 """For so long after a change the grid is still on its way. That is dropped once it can be spared."""
-HISS = 1e-3
-"""Noise of this share of the swing is added. A simulator's signals can be predicted almost
-exactly, and then numerical dust would outrank the modes."""
-LINEAR_RAD, UNUSUAL = np.radians(6), 4.0
-"""A swing between two sites that is past this angle, and this many times the usual one, is left
-out. It is far from linear, and would outweigh all the rest of the record."""
 BEND_PER_RAD = 0.03
 """Power goes with the sine of an angle, so even a small swing has a second harmonic, which would
 pass for a weak mode. The swing's square is a regressor, with a coefficient of about this size."""
-_CYCLE_S = 4.0
 _CLEAR_EFFECT_RAD = 1.5e-3
 """Any converter turns the nearest site by more than this for each pu, within a step or two."""
-
-
-class Part(NamedTuple):
-    """A record of the chosen sites without its steps, large swings and forced oscillations."""
-
-    outputs: Floats
-    signals: Floats
-    commands: Floats
-    lines: list[Line]
-
-    @property
-    def known(self) -> Bools:
-        return np.isfinite(self.outputs.sum(axis=1) + self.commands.sum(axis=1))
 
 
 class Fit:
@@ -84,14 +62,14 @@ class Fit:
         enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
         if earlier and (spare_s := record.usable_s - 1.1 * enough_s) > 0:
             record = record.last(len(record.signals) * self.step_s - min(spare_s, SETTLING_S))
-        self.part = _cleaned(record.of_sites(self.sites), patterns)
+        self.part = cleaned(record.of_sites(self.sites), patterns)
         self.usable_s = float(self.part.known.sum() * self.step_s)
         self.earlier_s = 0.0
-        self.distorted = earlier is not None and self._swings_past(earlier.of_sites(self.sites))
+        self.distorted = earlier is not None and self.part.swings_past(earlier.of_sites(self.sites))
         """The swing has been large for so much of the time since the change that it was kept."""
         self._earlier = self.part
         if earlier and self.usable_s < enough_s:
-            self._earlier = _cleaned(earlier.of_sites(self.sites), patterns)
+            self._earlier = cleaned(earlier.of_sites(self.sites), patterns)
             self.earlier_s = float(self._earlier.known.sum() * self.step_s)
         _require_length(self.usable_s + self.earlier_s)
         self.fullest = max(self.part, self._earlier, key=lambda part: part.known.sum())
@@ -137,10 +115,6 @@ class Fit:
         """It is good enough to design on, but not to rest a claim on."""
         return self.leans_on_earlier or self.distorted
 
-    def _swings_past(self, earlier: Record) -> bool:
-        now, then = (_swing_rad(each.signals, self.step_s) for each in (self.part, earlier))
-        return bool(np.any(now > _linear_rad(then)))
-
     @property
     def _rows(self) -> float:
         return max(self.usable_s, self.earlier_s) / self.step_s
@@ -159,7 +133,7 @@ class Fit:
         """Of some outputs on their past and the commands, with any earlier record as the prior."""
 
         def summed(part: Part) -> Moments:
-            return moments(outputs(part), part.commands, lags, self._bend * _squared_swing(part))
+            return moments(outputs(part), part.commands, lags, self._bend * part.squared_swing)
 
         first = summed(self._earlier)
         _require_length(2 * first.count * self.step_s)
@@ -209,14 +183,6 @@ class Fit:
             )
 
 
-def _squared_swing(part: Part) -> Floats:
-    """One column: the widest angle of the strongest pattern, squared."""
-    angles = np.hsplit(part.signals, 2)[1]
-    known = np.nan_to_num(angles)
-    pattern = np.linalg.eigh(known.T @ known)[1][:, -1:]
-    return (angles @ pattern * np.ptp(pattern)) ** 2
-
-
 def _shown(regression: Regression) -> Bools:
     scores, freedoms = regression.input_scores()
     return scores > 1.1 * freedoms + 4 * np.sqrt(2 * freedoms) + 5
@@ -234,40 +200,3 @@ def _require_length(usable_s: float) -> None:
             f"the test is too short: it has {usable_s:.0f} s of usable data, "
             f"and at least {LEAST_S:.0f} s are needed"
         )
-
-
-def _swing_rad(signals: Floats, step_s: float) -> Floats:
-    """The widest angle between two sites within a cycle of each row. NaN in a gap."""
-    spread_rad = np.ptp(np.hsplit(signals, 2)[1], axis=1)
-    widest = ndimage.maximum_filter1d(np.nan_to_num(spread_rad), round(_CYCLE_S / step_s))
-    return np.where(np.isnan(spread_rad), np.nan, widest)
-
-
-def _linear_rad(swing_rad: Floats) -> float:
-    known = swing_rad[np.isfinite(swing_rad)]
-    return float(max(LINEAR_RAD, UNUSUAL * np.median(known))) if len(known) else np.inf
-
-
-def _cleaned(record: Record, patterns: Floats) -> Part:
-    """The loop is linear, so taking a line out of everything leaves its relations as they were."""
-    outputs = np.hstack([record.angles_rad @ patterns.T, record.mean_speed])
-    speeds, angles = (half @ patterns.T for half in np.hsplit(record.signals, 2))
-    blank = np.isnan(outputs.sum(axis=1) + speeds.sum(axis=1))
-    if blank.all():
-        return Part(outputs * np.nan, record.signals, record.commands_pu, [])
-    swing_rad = _swing_rad(np.where(blank[:, None], np.nan, record.signals), record.step_s)
-    blank |= swing_rad > _linear_rad(swing_rad)
-    sizes = np.r_[np.full(len(patterns), np.nanstd(angles)), np.nanstd(speeds)]
-    outputs += HISS * (sizes + 1e-12) * np.random.default_rng(0).standard_normal(outputs.shape)
-    speeds[blank] = np.nan
-    lines: list[Line] = []
-    if np.nanstd(speeds) > 0 and (~blank).sum() * record.step_s >= LEAST_S / 2:
-        strongest = condense(speeds)
-        blank |= find_events(record.step_s, strongest).any(axis=1)
-        strongest[blank] = np.nan
-        lines = find_lines(record.step_s, strongest, record.probes_pu)
-    parts = outputs, record.signals, record.commands_pu
-    outputs, signals, commands = (
-        remove_lines(np.where(blank[:, None], np.nan, each), lines) for each in parts
-    )
-    return Part(outputs, signals, commands, lines)
