@@ -260,7 +260,7 @@ class Adaptation(Schedule):
     def _after_review(
         self, test: Campaign, review: Review, finding: Finding, time_s: float
     ) -> list[Event]:
-        last, was_probing = test.ends, test.needs_probe
+        last, was_probing, had_law = test.ends, test.needs_probe, self.design is not None
         test.reviewed()
         self._evidence = review.evidence
         self.claim = finding.claim or self.claim
@@ -286,7 +286,7 @@ class Adaptation(Schedule):
             outcome = f"no gains were verified: {finding.refusal or 'the time for a test is up'}"
             self._stop(outcome, time_s, RETRY_AFTER_S)
             return [*events, Event(time_s, "alarm", outcome)]
-        self._plan_probe(test, finding)
+        self._plan_probe(test, finding, had_law)
         if test.needs_probe and not was_probing:
             events.append(Event(time_s, "probe", f"a probing test is due: {measured}"))
         return events
@@ -310,11 +310,14 @@ class Adaptation(Schedule):
         self._test.why = "new gains are to be verified"
         return [*events, Event(time_s, "design", f"{measured}; {design.summary}")]
 
-    def _plan_probe(self, test: Campaign, finding: Finding) -> None:
-        """It stops when the gains should meet the target with half their interval to spare."""
+    def _plan_probe(self, test: Campaign, finding: Finding, had_law: bool) -> None:
+        """It stops when the gains should meet the target with half their interval to spare.
+
+        A first law is always probed in action, which is where its model's errors show.
+        """
         goal, judged = self.setup.goal, [each.mode for each in self.claim.modes]
         least = min(((m.damping_ratio + m.damping_interval[0]) / 2 for m in judged), default=0.0)
-        tried = test.probed_s >= LEAST_PROBED_S or self.design is None
+        tried = (had_law and test.probed_s >= LEAST_PROBED_S) or self.design is None
         test.needs_probe = not (tried and least >= goal.target_damping)
         if finding.open_modes:
             wanted = claims.in_band(finding.open_modes, goal)

@@ -23,7 +23,6 @@ class Campaign:
     """While commanding, or while listening is all that it needs."""
     probed_s: float = 0.0
     reviews: int = 0
-    designs: int = 0
     commanding: bool = True
 
     def __post_init__(self) -> None:
