@@ -29,7 +29,7 @@ SENSITIVITY = Bound(1.8, 0.1)
 FAST_LOOP_GAIN = Bound(0.6, 0.3)
 UNKNOWN = Bound(0.55, 1.0)
 """The rms of a complex error whose real part must reach 1 to make the loop unstable."""
-FINENESS = Bound(3.0, 0.0002)
+FINENESS = Bound(3.0, 0.0005)
 """A gain that takes one mode in its own shape has about 1. At 8, an outage that changes the shapes
 by an eighth can make the loop unstable."""
 

@@ -16,8 +16,8 @@ STEADY_S = 15.0
 LEAST_SHIFT_RAD = np.radians(6.0)
 """Loads and frequency regulation alone move the benchmark's angles by up to 5°."""
 OVER_WANDER = 5.0
-FAR_RAD = np.radians(20.0)
-"""The loss of a line mostly moves the angles by less, and that of a large machine by more."""
+FAR_RAD = np.radians(30.0)
+"""In the first swing. The loss of a line mostly moves them by less, and a large machine by more."""
 
 STEP_S = 6.0
 """A tapered mean over this long holds under a tenth of a swing of 0.3 Hz or more."""

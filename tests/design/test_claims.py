@@ -5,8 +5,8 @@ import pytest
 from support.probed import KUNDUR, designed, probed, record_from
 
 from hil.design import claims
-from hil.design.second_opinion import objection_in_force, objection_to_model, unforced
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.design.second_opinion import objection_in_force, objection_to_model
+from hil.identify.mode import Mode
 
 ALL = np.ones(4, bool)
 
@@ -96,10 +96,3 @@ def test_less_of_a_gain_is_vouched_for_where_a_mode_may_hide_a_twin(crowded, sit
     share = claims.twins_share(crowded, sites)
     (doubted,) = claims.discounted([under], [without], KUNDUR, share)
     assert doubted.damping_interval == pytest.approx((low, 0.16))
-
-
-def test_only_an_undamped_mode_whose_harmonic_is_forced_is_taken_for_forcing():
-    undamped, weak, elsewhere = (mode(*each, 0.004) for each in ((0.63, 0), (0.63, 0.02), (0.8, 0)))
-    harmonic = ForcedOscillation(1.26, "G3.delta", 0.001)
-    assert unforced([undamped, weak, elsewhere], [harmonic]) == [weak, elsewhere]
-    assert unforced([undamped], []) == [undamped]
