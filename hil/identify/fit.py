@@ -41,7 +41,7 @@ OWN_ROWS = 16
 """What was recorded before a change is the prior until the new record is this long, or has this
 many rows to each regressor of a short memory."""
 SETTLING_S = 30.0
-"""For so long after a change the grid is still on its way. That is dropped once it can be spared."""
+"""For so long after a change the grid still moves. That is dropped once it can be spared."""
 BEND_PER_RAD = 0.03
 """Power goes with the sine of an angle, so even a small swing has a second harmonic, which would
 pass for a weak mode. The swing's square is a regressor, with a coefficient of about this size."""
@@ -170,7 +170,8 @@ class Fit:
                 f"{probed_s:.0f} s of probing, and at least {CROWD_S:.0f} s are needed"
             )
         sites = self.sites.sum()
-        if probed_s < (needed_s := min(ROOT_SITE_S * np.sqrt(sites), CROWD_S)) and needed_s > LEAST_S:
+        needed_s = min(ROOT_SITE_S * np.sqrt(sites), CROWD_S)
+        if needed_s > max(probed_s, LEAST_S):
             raise Refusal(
                 f"the test is too short for {sites} sites: it has {probed_s:.0f} s of probing, "
                 f"and at least {needed_s:.0f} s are needed"

@@ -116,5 +116,5 @@ def test_many_sites_need_a_longer_test():
     random = np.random.default_rng(0)
     angles = random.normal(0, 0.01, (800, 40))
     record = record_of(0.1, 1 + angles / 100, angles, random.normal(0, 0.1, (800, 2)))
-    with pytest.raises(Refusal, match=r"too short for 40 sites.*at least 100 s"):
+    with pytest.raises(Refusal, match=r"too short for 40 sites.*at least 150 s"):
         Fit(record).require_enough_to_design()
