@@ -143,6 +143,10 @@ class Adaptation(Schedule):
             change = f"the gains of the last run are not used: {change}"
         return self._start_afresh(change, time_s, since_s)
 
+    def note_far_move(self) -> None:
+        if self._test:
+            self._test.far = self._test.quick
+
     def step_down(self, harm: str, time_s: float) -> list[Event]:
         """Nothing that was learnt is trusted: a converter may have been reversed."""
         self._use(None)
@@ -163,7 +167,7 @@ class Adaptation(Schedule):
             redesign=not test.ends and self._may_redesign(test),
             enough=test.elapsed_s >= REFINED_S or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
-            first=test.quick and not test.reviews,
+            halve=test.far and not test.reviews,
             offered=self._offered.design.gains if self._offered else None,
         )
 
@@ -308,7 +312,10 @@ class Adaptation(Schedule):
         self._use(design, review.evidence)
         self.urgent = finding.verdict == "harmful"
         self._test.why = "new gains are to be verified"
-        return [*events, Event(time_s, "design", f"{measured}; {design.summary}")]
+        told = f"{measured}; {design.summary}"
+        if review.halve and not review.gains.is_zero:
+            told = "the grid has moved far, so the gains are halved until it is known again"
+        return [*events, Event(time_s, "design", told)]
 
     def _plan_probe(self, test: Campaign, finding: Finding, had_law: bool) -> None:
         """It stops when the gains should meet the target with half their interval to spare.

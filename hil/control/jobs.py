@@ -71,10 +71,6 @@ class Evidence:
     earlier: Record | None = None
     """Of the grid before it changed."""
 
-    @property
-    def moved_far(self) -> bool:
-        return self.earlier is not None and change.moved_far(self.record, self.earlier)
-
     def designer(self) -> Designer:
         fit = Fit(self.record, self.record.mostly_present, self.earlier)
         return Designer(fit, self.setup.goal, self.setup.step_s)
@@ -93,8 +89,8 @@ class Review(Job):
     """Gains that meet the target are kept, though better ones could be had."""
     late: bool = False
     """The test has lasted so long that a small saving is not worth another law."""
-    first: bool = False
-    """Nothing has been done about the change yet."""
+    halve: bool = False
+    """The grid has moved so far that no model can yet say what the gains do there."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -106,7 +102,7 @@ class Review(Job):
             finding = self._judged(designer, gain)
             if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            if self.first and gain.any() and self.evidence.moved_far:
+            if self.halve and gain.any():
                 return replace(finding, verdict="harmful", design=designer.halved(gain))
             finding = replace(finding, design=self._better(designer, gain, finding))
         except Refusal as refusal:

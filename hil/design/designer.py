@@ -137,7 +137,7 @@ class Designer:
         raise Refusal(f"no safe gain was found: the best one {first}")
 
     def halved(self, gain: Floats) -> Design:
-        """Half of a gain, unchecked: what is left of a law that a doubtful model finds harmful."""
+        """Unchecked. Half a law seldom feeds a swing, and still holds a grid that needs one."""
         return self.evidence(gain / 2, LoopFit(self.fit, gain).margin(0.5))
 
     def evidence(self, gain: Floats, modulus: float | None) -> Design:

@@ -61,17 +61,12 @@ def angle_change(record: Record, baseline: Baseline, sites: tuple[str, ...]) -> 
     return shift.told(sites)
 
 
-def moved_far(record: Record, earlier: Record) -> bool:
-    """Whether the operating point is no longer anywhere near that of the earlier record."""
-    now, then = (steady_baseline(each.last(STEADY_S)).angles_rad for each in (record, earlier))
-    shift = _shift(now - then)
-    return shift is not None and shift.size_rad > FAR_RAD
-
-
 class Step(NamedTuple):
     text: str
     ago_s: float
     """How long before the record's end it began."""
+    far: bool
+    """The operating point is no longer anywhere near what it was."""
 
 
 class StepWatch:
@@ -87,7 +82,8 @@ class StepWatch:
         angles, taper = record.angles_rad, np.hanning(rows + 2)[1:-1]
         if len(angles) < 2 * rows:
             return None
-        shift = _shift(_mean(angles[-rows:], taper) - _mean(angles[:rows], taper))
+        before = _mean(angles[:rows], taper)
+        shift = _shift(_mean(angles[-rows:], taper) - before)
         if shift is None:
             return None
         since_s = time_s - self._last_s
@@ -108,7 +104,9 @@ class StepWatch:
         self._last_s, self._last_rad = time_s, shift.size_rad
         bends = np.nan_to_num(np.abs(np.diff(angles, 2, axis=0))).max(axis=1)
         onset = int(np.argmax(bends > bends.max() / 2)) + 1
-        return Step(shift.told(self._sites), (len(angles) - onset) * record.step_s)
+        swung = _shift(steady_baseline(record.last(STEP_S / 3)).angles_rad - before)
+        far = swung is not None and swung.size_rad > FAR_RAD
+        return Step(shift.told(self._sites), (len(angles) - onset) * record.step_s, far)
 
 
 class _Shift(NamedTuple):

@@ -6,7 +6,7 @@ import pytest
 from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.jobs import Review, Watch
 from hil.control.messages import Finding
-from hil.plant import GenerationStep, LineOutage, PmuOutage
+from hil.plant import ForcedOscillation, GenerationStep, LineOutage, PmuOutage
 from hil.rig.rig import load_rig
 from hil.studies import adaptive
 from hil.studies.faults.audit import acting_modes
@@ -63,6 +63,16 @@ def test_under_a_reserve_law_the_modes_are_not_read_from_data_before_the_law(set
     settled.run(110)
     assert settled.controller.status().reserve_for
     assert watches and not any(job.metering and not job.closed_s for job in watches)
+
+
+def test_a_forced_swing_that_saturates_the_law_is_not_read_as_lost_damping(settled):
+    settled.run(60)
+    settled.simulation.schedule(
+        ForcedOscillation(at_s=0, machine="G3", frequency_hz=0.63, amplitude_pu=1.8, duration_s=45)
+    )
+    settled.run(90)
+    assert "to its limit" in " ".join(texts(settled, "alarm"))
+    assert texts(settled, "change") == []
 
 
 def test_a_new_dispatch_is_noticed_and_verified_again(settled):

@@ -13,8 +13,20 @@ def test_a_law_that_a_change_makes_too_strong_is_halved_and_never_given_up(seed)
     run = VirtualRun(load_rig("kundur"), seed)
     assert run.run_until_settled(900)
     run.simulation.schedule(GeneratorTrip(at_s=0, machine="G2"))
-    run.run(30)
+    run.run(2)
     assert run.true_modes(closed=False).least_damping < -0.01
-    for _ in range(9):
+    for _ in range(12):
         run.run(10)
         assert run.true_modes().least_damping > 0
+    assert sum("gains are halved" in event.text for event in run.events) == 1
+
+
+@pytest.mark.slow
+def test_once_the_grid_has_settled_neither_its_path_there_nor_a_harmonic_is_shown_as_a_mode():
+    run = VirtualRun(load_rig("kundur"), 22)
+    assert run.run_until_settled(900)
+    run.simulation.schedule(GeneratorTrip(at_s=0, machine="G2"))
+    run.run(10)
+    assert run.run_until_settled(900)
+    low, high = run.controller.status().claim.interval
+    assert 0.1 <= low <= run.true_modes().least_damping <= high

@@ -96,3 +96,10 @@ def test_less_of_a_gain_is_vouched_for_where_a_mode_may_hide_a_twin(crowded, sit
     share = claims.twins_share(crowded, sites)
     (doubted,) = claims.discounted([under], [without], KUNDUR, share)
     assert doubted.damping_interval == pytest.approx((low, 0.16))
+
+
+def test_a_mode_that_may_lie_outside_the_band_does_not_cap_the_least_damping():
+    goal = replace(KUNDUR, band_hz=(0.1, 1.0))
+    claim = claims.claim_on([mode(0.6, 0.12), mode(0.995, 0.06)], goal)
+    assert claim.interval == pytest.approx((0.05, 0.13))
+    assert not claims.all_met(claim)

@@ -3,6 +3,7 @@ import pytest
 from support.probed import KUNDUR, designed, true_modes
 
 from hil.design.law import Gains
+from hil.design.margins import Robustness
 from hil.design.reserves import Lost, likely_losses, reserve
 
 SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
@@ -47,3 +48,12 @@ def test_only_the_parts_that_a_law_uses_matter():
     gains = Gains.from_matrix(np.array([[1.0, 0, 0, -1, 0, 0, 0, 0], [0] * 8]), 2)
     everything = Lost(KUNDUR.sites, KUNDUR.converters)
     assert everything.that_matter(gains, KUNDUR) == Lost(("G1", "G4"), ("VSC7",))
+
+
+def test_an_idle_converter_is_no_part_of_the_margins_however_strong_it_is():
+    designer, found = designed()
+    gain = 3 * found.gains.matrix(reactive=False) * [[1], [0]]
+    costs = [
+        Robustness(designer.loop, np.array([1.0, rating]), None).cost(gain)[0] for rating in (1, 30)
+    ]
+    assert costs[1] == pytest.approx(costs[0]) and costs[0] > 0

@@ -118,3 +118,11 @@ def test_many_sites_need_a_longer_test():
     record = record_of(0.1, 1 + angles / 100, angles, random.normal(0, 0.1, (800, 2)))
     with pytest.raises(Refusal, match=r"too short for 40 sites.*at least 150 s"):
         Fit(record).require_enough_to_design()
+
+
+def test_the_second_harmonic_of_a_swing_is_not_taken_for_a_mode():
+    record = record_from(probed()[1])
+    swing = record.signals[:, 4] - record.signals[:, 6]
+    bent = np.outer(swing**2, [1, 0, -1, 0])
+    modes = modes_of(replace(record, angles_rad=record.angles_rad + bent))
+    assert [round(m.frequency_hz, 1) for m in modes if m.damping_ratio < 0.08] == [0.6]

@@ -7,11 +7,11 @@ OWN = np.array([[1.6, 0.1, -0.9, 0.0], [0.0, 1.2, 0.1, -0.7]])
 DRIVEN = np.array([[0.0, 0.5], [0.2, -0.3]])
 
 
-def simulated(count, seed, gain=(0.0, 0.0), own=OWN):
+def simulated(count, seed, gain=(0.0, 0.0), own=OWN, noise=0.3):
     """Two outputs on two lags of themselves and of one input, which may feed them back."""
     random = np.random.default_rng(seed)
     y, u = np.zeros((count, 2)), random.standard_normal((count, 1))
-    noise = 0.3 * random.standard_normal((count, 2))
+    noise = noise * random.standard_normal((count, 2))
     for k in range(2, count):
         y[k] = own @ y[[k - 1, k - 2]].ravel() + DRIVEN @ u[[k - 1, k - 2], 0] + noise[k]
         u[k] += y[k] @ gain
@@ -81,3 +81,26 @@ def test_the_reduced_model_answers_as_the_fit_does():
         np.linalg.solve(*fit.polynomials(np.exp(2j * np.pi * line_hz * fit.step_s))),
         rtol=0.05,
     )
+
+
+def test_the_doubt_about_a_commands_effect_is_as_large_as_its_real_error():
+    """With a strong command, whose past is nearly a mix of the outputs' past."""
+    line_hz, errors, stated = np.array([1.0]), [], []
+    turn = np.exp((0.15 + 1j) * 2 * np.pi * line_hz[0] * 0.1)
+    back = turn ** -np.arange(1.0, 3)
+    answer = np.linalg.solve(np.eye(2) - OWN @ np.kron(back[:, None], np.eye(2)), DRIVEN @ back)
+    for seed in range(100):
+        fit = fitted(*simulated(400, seed, noise=0.01))
+        own, driven = fit.polynomials(np.array([turn]))
+        errors.append((driven[0, :, 0] - own[0] @ answer) * turn / np.sqrt(np.diag(fit.noise)))
+        stated.append(fit.input_doubt(line_hz)[0, 0, 0].real)
+    real = np.sqrt(np.mean(np.abs(errors) ** 2))
+    np.testing.assert_allclose(np.sqrt(np.mean(stated)), real, rtol=0.2)
+
+
+def test_what_is_set_aside_is_no_part_of_the_fit():
+    y, u = simulated(2000, 0)
+    hum = np.sin(1.3 * np.arange(len(y)))[:, None]
+    plain, aside = (regress(moments(y + hum, u, Lags(2, 2), each), 0.1) for each in (None, hum))
+    true = np.hstack([OWN, DRIVEN])
+    assert np.abs(aside.coefficients - true).max() < 0.05 < np.abs(plain.coefficients - true).max()
