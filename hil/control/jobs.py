@@ -58,7 +58,8 @@ class Watch(Job):
             # A large swing may be forced, and saturates the law, so it says nothing of the damping.
             if (linear := without_large_swings(record)) is not record:
                 reading = second_opinion.meter_reading(linear, self.sites, sites)
-            finding = replace(finding, modes=reading.modes)
+            modes = second_opinion.unforced(reading.modes, reading.forced)
+            finding = replace(finding, modes=modes)
         return finding
 
 
@@ -142,7 +143,7 @@ class Review(Job):
             verdict="harmful" if harm else "holds" if claim.meets_target else "short",
             baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
             claim=claim,
-            provisional=designer.fit.provisional,
+            provisional=designer.fit.provisional or _uses_unfitted_site(designer, gain),
         )
 
     def _objection(self, designer: Designer, claim: Claim) -> str | None:
@@ -158,8 +159,8 @@ def _borne_out(designer: Designer, offered: Gains) -> Design:
     """Raises Refusal unless each converter answers, and in a way that makes these gains help."""
     gain = offered.matrix(designer.goal.use_reactive)
     unseen = gain.any(axis=1) & ~designer.channels
-    unfitted = gain.reshape(-1, len(designer.fit.sites)).any(axis=0) & ~designer.fit.sites
-    if unseen.any() or unfitted.any() or designer.harm(gain, benefit_of_doubt=1.0):
+    unfitted = _uses_unfitted_site(designer, gain)
+    if unseen.any() or unfitted or designer.harm(gain, benefit_of_doubt=1.0):
         raise Refusal("they do not fit")
     least = [
         _least(designer.claim(modes, False))
@@ -168,6 +169,10 @@ def _borne_out(designer: Designer, offered: Gains) -> Design:
     if least[0] <= least[1]:
         raise Refusal("they do not help")
     return replace(designer.evidence(gain, designer.judged_margin(gain)), gains=offered)
+
+
+def _uses_unfitted_site(designer: Designer, gain: Floats) -> bool:
+    return bool(gain.reshape(-1, len(designer.fit.sites))[:, ~designer.fit.sites].any())
 
 
 def _unstable(modes: list[Mode]) -> bool:

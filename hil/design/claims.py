@@ -59,7 +59,7 @@ def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]
         Mode(
             float(spectrum.frequency_hz[place]),
             ratio,
-            (ratio - half, ratio + max(half, ratio - LOOSE)),
+            (ratio - half, ratio + max(half, 2 * (ratio - LOOSE))),
             dict(zip(goal.sites, shape.tolist(), strict=True)),
         )
         for place, ratio, half, shape in zip(

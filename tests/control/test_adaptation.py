@@ -1,10 +1,13 @@
 """The schedule in closed loop, judged by the plant's own modes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from support.probed import probed, record_from
 
 from hil.bench.virtual import Tampering, VirtualRun
-from hil.control.jobs import Review, Watch
+from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Finding
 from hil.plant import ForcedOscillation, GenerationStep, LineOutage, PmuOutage
 from hil.rig.rig import load_rig
@@ -73,6 +76,17 @@ def test_a_forced_swing_that_saturates_the_law_is_not_read_as_lost_damping(settl
     settled.run(90)
     assert "to its limit" in " ".join(texts(settled, "alarm"))
     assert texts(settled, "change") == []
+
+
+def test_nothing_is_shown_of_a_law_that_uses_a_site_which_the_fit_lacks(settled):
+    record = record_from(probed()[1])
+    angles_rad = record.angles_rad.copy()
+    angles_rad[100:, 1] = np.nan
+    findings = [
+        Review(1, Evidence(settled.rig.setup, each), settled.controller.gains, 0, False).run()
+        for each in (record, replace(record, angles_rad=angles_rad))
+    ]
+    assert [each.provisional for each in findings] == [False, True]
 
 
 def test_a_new_dispatch_is_noticed_and_verified_again(settled):

@@ -5,8 +5,8 @@ import pytest
 from support.probed import KUNDUR, designed, probed, record_from
 
 from hil.design import claims
-from hil.design.second_opinion import objection_in_force, objection_to_model
-from hil.identify.mode import Mode
+from hil.design.second_opinion import objection_in_force, objection_to_model, unforced
+from hil.identify.mode import ForcedOscillation, Mode
 
 ALL = np.ones(4, bool)
 
@@ -103,3 +103,10 @@ def test_a_mode_that_may_lie_outside_the_band_does_not_cap_the_least_damping():
     claim = claims.claim_on([mode(0.6, 0.12), mode(0.995, 0.06)], goal)
     assert claim.interval == pytest.approx((0.05, 0.13))
     assert not claims.all_met(claim)
+
+
+def test_only_an_undamped_mode_whose_harmonic_is_forced_is_taken_for_forcing():
+    undamped, weak, elsewhere = (mode(*each, 0.004) for each in ((0.63, 0), (0.63, 0.02), (0.8, 0)))
+    harmonic = ForcedOscillation(1.26, "G3.delta", 0.001)
+    assert unforced([undamped, weak, elsewhere], [harmonic]) == [weak, elsewhere]
+    assert unforced([undamped], []) == [undamped]
