@@ -322,10 +322,9 @@ class Adaptation(Schedule):
 
         A first law is always probed in action, which is where its model's errors show.
         """
-        goal, judged = self.setup.goal, [each.mode for each in self.claim.modes]
-        least = min(((m.damping_ratio + m.damping_interval[0]) / 2 for m in judged), default=0.0)
+        goal = self.setup.goal
         tried = (had_law and test.probed_s >= LEAST_PROBED_S) or self.design is None
-        test.needs_probe = not (tried and least >= goal.target_damping)
+        test.needs_probe = not (tried and claims.likely_met(self.claim, goal))
         if finding.open_modes:
             wanted = claims.in_band(finding.open_modes, goal)
             wanted = [

@@ -121,6 +121,9 @@ class Review(Job):
                 return _borne_out(designer, self.offered)
         if not self.redesign and finding.verdict != "harmful":
             return None
+        unneeded = finding.claim and claims.likely_met(finding.claim, designer.goal)
+        if unneeded and not (gain.any() or self.enough):
+            return None
         found = designer.design(gain)
         old, new = (
             designer.cost(g) for g in (gain, found.gains.matrix(designer.goal.use_reactive))

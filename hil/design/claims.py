@@ -131,6 +131,13 @@ def all_met(claim: Claim) -> bool:
     return bool(claim.modes) and all(each.verdict == "met" for each in claim.modes)
 
 
+def likely_met(claim: Claim, goal: Goal) -> bool:
+    """With half of each interval to spare, so that listening for longer should confirm it."""
+    modes = [each.mode for each in claim.modes]
+    least = min(((m.damping_ratio + m.damping_interval[0]) / 2 for m in modes), default=0.0)
+    return least >= goal.target_damping
+
+
 def confirmed(claim: Claim, objection: str | None) -> Claim:
     """After the second estimator has spoken."""
     if objection is None:

@@ -19,7 +19,7 @@ from hil.identify.record import Record
 
 GROUP = 8
 _SAME_MODE = 0.06
-_SAME_LINE_HZ = 0.01
+_SAME_LINE, _UNDAMPED = 0.02, 0.01
 
 
 def meter_reading(record: Record, names: tuple[str, ...], chosen: Bools) -> ModeReading:
@@ -35,16 +35,16 @@ def meter_reading(record: Record, names: tuple[str, ...], chosen: Bools) -> Mode
 
 
 def unforced(modes: list[Mode], forced: list[ForcedOscillation]) -> list[Mode]:
-    """A mode with no damping to speak of is itself forced if its harmonic is.
+    """A mode with no damping to speak of is itself forced if it is in tune with a forced line.
 
     In a minute of data a line near a true mode can pass for that mode, while its harmonic is clear.
     """
-    roots_hz = [line.frequency_hz / order for line in forced for order in (2, 3)]
+    tuned_hz = [line.frequency_hz * ratio for line in forced for ratio in (1 / 3, 1 / 2, 1, 2, 3)]
     return [
         mode
         for mode in modes
-        if mode.damping_interval[0] > 0
-        or all(abs(mode.frequency_hz - each) > _SAME_LINE_HZ for each in roots_hz)
+        if mode.damping_ratio > _UNDAMPED
+        or all(abs(mode.frequency_hz / each - 1) > _SAME_LINE for each in tuned_hz)
     ]
 
 

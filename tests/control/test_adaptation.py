@@ -134,7 +134,7 @@ def test_converters_that_do_not_act_get_no_gain_and_one_round_of_probing():
     assert "never reached the grid" in texts(run, "alarm")[-1]
     assert not run.controller.gains.speed.any()
     active = np.array(probed)[np.any(probed, axis=1)]
-    assert len(active) / 30 == pytest.approx(run.rig.control.probe_round_s, abs=5)
+    assert 0.95 <= len(active) / 30 / run.rig.control.probe_round_s <= 1.02
     assert active.std(axis=0).max() <= 1.01 * run.rig.control.probe_rms_pu
 
 

@@ -110,3 +110,4 @@ def test_only_an_undamped_mode_whose_harmonic_is_forced_is_taken_for_forcing():
     harmonic = ForcedOscillation(1.26, "G3.delta", 0.001)
     assert unforced([undamped, weak, elsewhere], [harmonic]) == [weak, elsewhere]
     assert unforced([undamped], []) == [undamped]
+    assert unforced([mode(1.24, 0.004, 0.003)], [harmonic]) == []
