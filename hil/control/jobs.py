@@ -19,6 +19,8 @@ from hil.identify.fit import Fit
 from hil.identify.mode import Mode
 from hil.identify.record import Record
 
+LEAST_NEW_S = 8.0
+"""A few cycles. With less data since a change, a fit can condemn a good law."""
 LEAST_TRIED_S = 50.0
 NARROW, NARROW_TRIED_S = 0.04, 120.0
 """A law must have acted this long before the target is claimed under it, and longer if it is met
@@ -105,6 +107,8 @@ class Review(Job):
                 return finding
             if self.halve and gain.any():
                 return replace(finding, verdict="harmful", design=designer.halved(gain))
+            if designer.fit.usable_s < LEAST_NEW_S:
+                return replace(finding, verdict="short")
             finding = replace(finding, design=self._better(designer, gain, finding))
         except Refusal as refusal:
             finding = replace(finding, refusal=str(refusal))

@@ -9,6 +9,7 @@ from support.probed import probed, record_from
 from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Finding
+from hil.design.law import Gains
 from hil.plant import ForcedOscillation, GenerationStep, LineOutage, PmuOutage
 from hil.rig.rig import load_rig
 from hil.studies import adaptive
@@ -87,6 +88,17 @@ def test_nothing_is_shown_of_a_law_that_uses_a_site_which_the_fit_lacks(settled)
         for each in (record, replace(record, angles_rad=angles_rad))
     ]
     assert [each.provisional for each in findings] == [False, True]
+
+
+def test_no_law_is_condemned_on_the_first_seconds_after_a_change(settled):
+    record, gains = record_from(probed()[1]), settled.controller.gains
+    backwards = Gains(-gains.speed / 20, -gains.angle / 20, gains.reactive)
+    findings = [
+        Review(1, Evidence(settled.rig.setup, record.last(each), record), backwards, 0, False).run()
+        for each in (5, 15)
+    ]
+    assert [each.verdict for each in findings] == ["short", "harmful"]
+    assert findings[0].design is None
 
 
 def test_a_new_dispatch_is_noticed_and_verified_again(settled):
