@@ -60,8 +60,8 @@ class Watch(Job):
             # A large swing may be forced, and saturates the law, so it says nothing of the damping.
             if (linear := without_large_swings(record)) is not record:
                 reading = second_opinion.meter_reading(linear, self.sites, sites)
-            modes = second_opinion.unforced(reading.modes, reading.forced)
-            finding = replace(finding, modes=modes)
+            lines = [*finding.forced, *reading.forced]
+            finding = replace(finding, modes=second_opinion.unforced(reading.modes, lines))
         return finding
 
 

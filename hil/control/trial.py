@@ -55,8 +55,9 @@ class Trial:
         self._rates.append(growth_per_s(np.array(settled), self._frames_per_s))
         before, half, *after = self._rates
         if not after:
-            slowed = before - half > (CLEAR_PER_S if self._swing_rad > GRAVE_RAD else PLAIN_PER_S)
-            return "feeds" if before > GROWING_PER_S and slowed and half > -CLEAR_PER_S else None
+            plain = before - half > PLAIN_PER_S and half > -CLEAR_PER_S
+            grave = before - half > CLEAR_PER_S and self._swing_rad > GRAVE_RAD
+            return "feeds" if before > GROWING_PER_S and (plain or grave) else None
         # A swing that has all but gone was forced, and the forcing has ended.
         lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:

@@ -150,3 +150,7 @@ def test_a_swing_that_dies_at_half_the_output_may_be_a_ring_down_and_is_tried_in
 def test_near_the_loss_of_synchronism_a_slight_slowing_is_proof_enough():
     assert first_finding(0.2, 0.12, 0.1) is None
     assert first_finding(0.2, 0.12, 1.3) == "feeds"
+
+
+def test_near_the_loss_of_synchronism_the_full_output_never_returns_to_a_swing_that_shrank():
+    assert first_finding(0.24, -0.07, np.radians(90)) == "feeds"
