@@ -90,7 +90,7 @@ async def test_streams_on_one_udp_port_are_told_apart_by_their_id():
             await until(
                 lambda: all(clients[k].health.state is LinkState.STREAMING for k in (1, 2)), send
             )
-            await until(lambda: "the port receives 9" in (clients[3].health.problem or ""))
+            await until(lambda: "the port receives 9" in (clients[3].health.problem or ""), send)
     assert [{m.frame.idcode for m in messages} for messages in heard.values()] == [{1}, {2}, set()]
 
 
