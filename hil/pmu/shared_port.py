@@ -41,6 +41,7 @@ class SharedPort:
                 port.link.close()
 
         port._listeners.append((idcode, on_bytes))
+        port.other_idcodes.discard(idcode)
         cleanup.callback(leave)
         async with port._opening:
             if not port._is_open:
