@@ -50,11 +50,15 @@ class Part(NamedTuple):
 
 def without_large_swings(record: Record) -> Record:
     """The record itself if it has none."""
-    swing_rad = _swing_rad(record.signals, record.step_s)
-    large = swing_rad > _linear_rad(swing_rad)
+    large = _is_large(record.signals, record.step_s)
     if not large.any():
         return record
     return replace(record, signals=np.where(large[:, None], np.nan, record.signals))
+
+
+def _is_large(signals: Floats, step_s: float) -> Bools:
+    swing_rad = _swing_rad(signals, step_s)
+    return swing_rad > _linear_rad(swing_rad)
 
 
 def _swing_rad(signals: Floats, step_s: float) -> Floats:
@@ -76,8 +80,7 @@ def cleaned(record: Record, patterns: Floats) -> Part:
     blank = np.isnan(outputs.sum(axis=1) + speeds.sum(axis=1))
     if blank.all():
         return Part(outputs * np.nan, record.signals, record.commands_pu, [])
-    swing_rad = _swing_rad(np.where(blank[:, None], np.nan, record.signals), record.step_s)
-    blank |= swing_rad > _linear_rad(swing_rad)
+    blank |= _is_large(np.where(blank[:, None], np.nan, record.signals), record.step_s)
     sizes = np.r_[np.full(len(patterns), np.nanstd(angles)), np.nanstd(speeds)]
     outputs += HISS * (sizes + 1e-12) * np.random.default_rng(0).standard_normal(outputs.shape)
     speeds[blank] = np.nan

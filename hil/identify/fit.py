@@ -40,7 +40,7 @@ EARLIER_UNTIL_S = 240.0
 OWN_ROWS = 16
 """What was recorded before a change is the prior until the new record is this long, or has this
 many rows to each regressor of a short memory."""
-SETTLING_S = 30.0
+MOVING_S = 30.0
 """For so long after a change the grid still moves. That is dropped once it can be spared."""
 BEND_PER_RAD = 0.03
 """Power goes with the sine of an angle, so even a small swing has a second harmonic, which would
@@ -61,7 +61,7 @@ class Fit:
         signals = self.sites.sum() + record.commands_pu.shape[1]
         enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
         if earlier and (spare_s := record.usable_s - 1.1 * enough_s) > 0:
-            record = record.last(len(record.signals) * self.step_s - min(spare_s, SETTLING_S))
+            record = record.last(len(record.signals) * self.step_s - min(spare_s, MOVING_S))
         self.part = cleaned(record.of_sites(self.sites), patterns)
         self.usable_s = float(self.part.known.sum() * self.step_s)
         self.earlier_s = 0.0

@@ -127,7 +127,7 @@ class Regression:
         """
         multipliers = np.exp((1j + _BLUR) * 2 * np.pi * frequency_hz * self.step_s)
         answers = np.linalg.solve(*self.polynomials(multipliers))
-        commands = np.broadcast_to(np.eye(answers.shape[2]), (answers.mT @ answers).shape)
+        commands = np.tile(np.eye(self.moments.inputs), (len(multipliers), 1, 1))
         pasts = np.vstack(
             [
                 np.einsum("lf,fij->lifj", multipliers ** -np.arange(lags)[:, None], now).reshape(
