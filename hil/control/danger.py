@@ -11,7 +11,7 @@ import numpy as np
 
 from hil.arrays import Floats
 from hil.control.settings import Setup
-from hil.control.trial import PHASE_S, Finding, Trial
+from hil.control.trial import PHASE_S, WIDE_RAD, Finding, Trial
 
 SPAN_S = 1.5
 
@@ -62,7 +62,10 @@ class DangerWatch:
         self._saturated_channel = 0
         self._interrupted_s: deque[float] = deque(maxlen=RELAPSES)
         self._span[:] = 0
-        self._recent: deque[Floats] = deque(maxlen=round(PHASE_S * self._setup.frames_per_s))
+        self._recent: deque[tuple[Floats, Floats]] = deque(
+            maxlen=round(PHASE_S * self._setup.frames_per_s)
+        )
+        self._swings_rad: deque[float] = deque(maxlen=RISES + 1)
         self._trial: Trial | None = None
         self._cause, self._calm_frames = "", 0
 
@@ -75,15 +78,13 @@ class DangerWatch:
         self, feedback: Floats, angles_rad: Floats, saturated_channel: int | None
     ) -> Danger | None:
         """Take one frame on which gains act on the grid. Without them, no swing is our doing."""
-        self._recent.append(feedback)
+        self._recent.append((feedback, angles_rad.copy()))
         sign = self._sign(feedback, saturated_channel)
         self._calm_frames -= 1
         if self._trial is None:
             if sign and self._calm_frames < 0:
-                self._trial, self._cause = (
-                    Trial(np.array(self._recent), self._setup.frames_per_s),
-                    sign,
-                )
+                asked, angles = map(np.array, zip(*self._recent, strict=True))
+                self._trial, self._cause = Trial(asked, angles, self._setup.frames_per_s), sign
             return None
         found = self._trial.add(feedback, angles_rad)
         if found is None:
@@ -100,6 +101,8 @@ class DangerWatch:
         if self._frames < len(self._span):
             return None
         self._demands.append(self._demand())
+        angles_rad = [angles for _, angles in self._recent][-len(self._span) :]
+        self._swings_rad.append(float(np.ptp(angles_rad, axis=1).max()))
         saturated = self._saturated_frames > SATURATED_SHARE * self._frames
         self._frames = self._saturated_frames = 0
         self._saturated_s = max(0.0, self._saturated_s + (SPAN_S if saturated else -SPAN_S))
@@ -107,7 +110,8 @@ class DangerWatch:
             return None
         demands = np.array(self._demands)
         growths = (_growth(demands, pace, saturated) for pace in PACES)
-        return next(filter(None, growths), None) or _steep(demands) or self._saturation(demands)
+        signs = *growths, _steep(demands), _widening(np.array(self._swings_rad))
+        return next(filter(None, signs), None) or self._saturation(demands)
 
     def interrupted(self, time_s: float) -> str | None:
         """Take the news that a fault has withdrawn the output.
@@ -148,6 +152,14 @@ def _steep(demands: Floats) -> str | None:
         and np.diff(recent).argmax() == STEEP_RISES - 1
     ):
         return _grew(recent[-1] / recent[0], STEEP_RISES)
+    return None
+
+
+def _widening(swings_rad: Floats) -> str | None:
+    """On the way to a loss of synchronism the demand rises unevenly, and the angles do not."""
+    rising = len(swings_rad) > RISES and (swings_rad[1:] > EACH_RISE * swings_rad[:-1]).all()
+    if rising and swings_rad[-1] > max(WIDE_RAD, ALL_RISES * swings_rad[0]) and swings_rad[0] > 0:
+        return _grew(swings_rad[-1] / swings_rad[0], RISES)
     return None
 
 

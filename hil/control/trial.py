@@ -24,6 +24,8 @@ it may be a fault's ring-down.
 """
 GRAVE_RAD = np.radians(65)
 """Near the loss of synchronism all growth slows, and no return to the full output is risked."""
+WIDE_RAD = np.radians(30)
+"""So wide a swing is read from the angles. What the law asks for is then full of harmonics."""
 FADE_S = 0.4
 _SETTLES_S = 0.5
 _GONE = 0.3
@@ -33,9 +35,11 @@ Finding = Literal["feeds", "grid grows", "steady"]
 
 
 class Trial:
-    def __init__(self, recent: Floats, frames_per_s: int) -> None:
-        """`recent` is what the law asked for in the last `PHASE_S`, a row for each frame."""
+    def __init__(self, feedback: Floats, angles_rad: Floats, frames_per_s: int) -> None:
+        """What `add` takes, over the last `PHASE_S`, a row for each frame."""
         self._frames_per_s = frames_per_s
+        self._wide = np.ptp(angles_rad, axis=1).max() > WIDE_RAD
+        recent = angles_rad if self._wide else feedback
         self._rates = [growth_per_s(recent, frames_per_s)]
         self._size = _size(recent)
         self._frames: list[Floats] = []
@@ -47,7 +51,7 @@ class Trial:
 
     def add(self, feedback: Floats, angles_rad: Floats) -> Finding | None:
         """`angles_rad` are the sites', less their steady part."""
-        self._frames.append(feedback)
+        self._frames.append(angles_rad.copy() if self._wide else feedback)
         self._swing_rad = max(self._swing_rad, float(np.ptp(angles_rad)))
         if len(self._frames) < (PHASE_S + _SETTLES_S) * self._frames_per_s:
             return None
@@ -55,9 +59,9 @@ class Trial:
         self._rates.append(growth_per_s(np.array(settled), self._frames_per_s))
         before, half, *after = self._rates
         if not after:
-            plain = before - half > PLAIN_PER_S and half > -CLEAR_PER_S
-            grave = before - half > CLEAR_PER_S and self._swing_rad > GRAVE_RAD
-            return "feeds" if before > GROWING_PER_S and (plain or grave) else None
+            plain = before > GROWING_PER_S and before - half > PLAIN_PER_S and half > -CLEAR_PER_S
+            grave = before > CLEAR_PER_S and before - half > CLEAR_PER_S
+            return "feeds" if plain or (grave and self._swing_rad > GRAVE_RAD) else None
         # A swing that has all but gone was forced, and the forcing has ended.
         lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:

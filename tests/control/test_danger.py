@@ -138,8 +138,10 @@ def first_finding(before_per_s, half_per_s, angle_rad):
         time_s = TIME_S[: round(10 * seconds)]
         return (np.exp(rate_per_s * time_s) * np.sin(2 * np.pi * 0.6 * time_s))[:, None]
 
-    trial = Trial(swing(before_per_s, 3), 10)
-    return [trial.add(each, np.array([angle_rad, 0])) for each in swing(half_per_s, 3.5)][-1]
+    before, half = swing(before_per_s, 3), swing(half_per_s, 3.5)
+    sites = np.array([angle_rad, 0])
+    trial = Trial(before, before / np.abs(before).max() * sites, 10)
+    return [trial.add(each, each / np.abs(half).max() * sites) for each in half][-1]
 
 
 def test_a_swing_that_dies_at_half_the_output_may_be_a_ring_down_and_is_tried_in_full_again():
@@ -154,3 +156,14 @@ def test_near_the_loss_of_synchronism_a_slight_slowing_is_proof_enough():
 
 def test_near_the_loss_of_synchronism_the_full_output_never_returns_to_a_swing_that_shrank():
     assert first_finding(0.24, -0.07, np.radians(90)) == "feeds"
+    assert first_finding(0.04, -0.15, np.radians(85)) == "feeds"
+
+
+@pytest.mark.parametrize(("rate_per_s", "tried"), [(0.2, True), (-0.2, False)])
+def test_a_wide_swing_that_keeps_widening_is_tried_though_the_demand_is_level(rate_per_s, tried):
+    watch, halved = after_two_quiet_minutes(), False
+    for time_s, wanted in zip(TIME_S[:65], mode(3.0, 0.6, 0.0), strict=False):
+        angle_rad = 0.1 * wanted * np.exp(rate_per_s * time_s)
+        watch.watch(np.array([wanted, 0.0]), np.array([angle_rad, 0]), 0)
+        halved |= watch.halved
+    assert halved == tried
