@@ -10,6 +10,7 @@ from hil.arrays import Bools, Floats
 from hil.identify.meter.channels import condense
 from hil.identify.meter.events import find_events
 from hil.identify.meter.lines import Line, find_lines, remove_lines
+from hil.identify.mode import BAND_HZ
 from hil.identify.record import Record
 
 HISS = 1e-3
@@ -89,9 +90,13 @@ def cleaned(record: Record, patterns: Floats) -> Part:
         strongest = condense(speeds)
         blank |= find_events(record.step_s, strongest).any(axis=1)
         strongest[blank] = np.nan
-        lines = find_lines(record.step_s, strongest, record.probes_pu)
+        feedback = record.commands_pu - record.probes_pu
+        acted = np.nan_to_num(feedback).any(axis=0)
+        lines = find_lines(record.step_s, strongest, record.probes_pu, feedback[:, acted])
+    # One that is too faint to be named would still pass for a weak mode.
+    harmonics = [line.harmonic for line in lines if line.frequency_hz < BAND_HZ[1] / 2]
     parts = outputs, record.signals, record.commands_pu
     outputs, signals, commands = (
-        remove_lines(np.where(blank[:, None], np.nan, each), lines) for each in parts
+        remove_lines(np.where(blank[:, None], np.nan, each), lines + harmonics) for each in parts
     )
     return Part(outputs, signals, commands, lines)

@@ -1,6 +1,6 @@
 """One forced oscillation as a waveform, and how to take it out of any signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,18 @@ class Line:
     @property
     def rows(self) -> slice:
         return slice(self.start, self.start + len(self.carrier))
+
+    @property
+    def harmonic(self) -> "Line":
+        """The second, which the grid itself makes of a large swing."""
+        low_hz, high_hz = self.range_hz
+        return replace(
+            self,
+            frequency_hz=2 * self.frequency_hz,
+            carrier=self.carrier**2,
+            wander_hz=2 * self.wander_hz,
+            range_hz=(2 * low_hz, 2 * high_hz),
+        )
 
     def amplitudes(self, signals: Floats) -> Floats:
         """Its peak amplitude in each column."""

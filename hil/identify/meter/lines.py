@@ -31,23 +31,27 @@ MOST_SPELLS = 2
 LEAST_LIKENESS = 0.12
 
 
-def find_lines(step_s: float, signals: Floats, inputs: Floats | None = None) -> list[Line]:
+def find_lines(
+    step_s: float, signals: Floats, inputs: Floats | None = None, feedback: Floats | None = None
+) -> list[Line]:
     """The forced oscillations in up to about 30 columns at about 10 samples/s, or fewer.
 
     NaN is a gap: blank the events first. Angles must be unwrapped. `inputs` are known causes.
+    `feedback` is what a law added to them. Without it, a mode that rings until a law comes in
+    passes for a forcing that stops.
     """
-    inputs = np.empty((len(signals), 0)) if inputs is None else inputs
+    inputs, feedback = (signals[:, :0] if each is None else each for each in (inputs, feedback))
     faster = haste(step_s)
     parts = int(np.ceil(len(signals) * step_s / faster / LONGEST_SEARCH_S))
     edges = np.linspace(0, len(signals), parts + 1).astype(int).tolist()
     lines = []
     for start, stop in pairwise(edges):
-        rest, causes = dithered(signals[start:stop]), inputs[start:stop]
+        rest = [dithered(signals[start:stop]), inputs[start:stop], feedback[start:stop]]
         for _ in range(MOST_LINES):
-            line = _strongest_line(step_s / faster, rest, causes)
+            line = _strongest_line(step_s / faster, *rest)
             if line is None:
                 break
-            rest, causes = remove_lines(rest, [line]), remove_lines(causes, [line])
+            rest = [remove_lines(each, [line]) for each in rest]
             lines.append(_moved(line, start, faster))
     return lines
 
@@ -63,22 +67,30 @@ def _moved(line: Line, rows: int, faster: float) -> Line:
     )
 
 
-def _strongest_line(step_s: float, signals: Floats, inputs: Floats) -> Line | None:
-    prediction = Prediction.fit(step_s, signals, inputs)
-    if prediction is None or np.count_nonzero(prediction.weights) * step_s < SHORTEST_S:
+def _strongest_line(
+    step_s: float, signals: Floats, inputs: Floats, feedback: Floats
+) -> Line | None:
+    """A law that never changes repeats a steady line, so its feedback alone would hide that."""
+    steady = Prediction.fit(step_s, signals, inputs)
+    if steady is None or np.count_nonzero(steady.weights) * step_s < SHORTEST_S:
         return None
+    fed = Prediction.fit(step_s, signals, inputs, feedback) if feedback.size else None
+    prediction = fed or steady
     spells = [spell for spell in loud_spells(step_s, signals) if spell[0] > LOWEST_HZ]
     # The loudest comes first, as all else is judged against what it leaves.
     for near_hz, row, _ in spells[:MOST_SPELLS]:
         if line := _line_of_spell(prediction, signals, near_hz, row):
             return line
-    for near_hz in _candidates(prediction):
-        line, gain = whole_line(prediction, near_hz)
+    for near_hz in dict.fromkeys(_candidates(steady) + (_candidates(fed) if fed else [])):
+        line, gain = whole_line(steady, near_hz)
+        if fed:
+            other, other_gain = whole_line(fed, line.frequency_hz if line else near_hz)
+            line, gain = line or other, max(gain, other_gain)
         near_hz = line.frequency_hz if line else near_hz
         passing = passing_line(prediction, signals, near_hz, gain)
         # A part of a wandering line passes for a sinusoid that starts and stops.
         if passing or not line:
-            line = wandering_line(prediction, near_hz) or _fitting(step_s, signals, passing) or line
+            line = wandering_line(steady, near_hz) or _fitting(step_s, signals, passing) or line
         if line:
             return line
     return None

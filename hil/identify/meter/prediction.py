@@ -38,24 +38,30 @@ class Prediction:
     """Orthonormal columns that span what the regressors leave unexplained."""
 
     @classmethod
-    def fit(cls, step_s: float, signals: Floats, inputs: Floats) -> "Prediction | None":
-        """None if there are too few rows."""
+    def fit(
+        cls, step_s: float, signals: Floats, inputs: Floats, feedback: Floats | None = None
+    ) -> "Prediction | None":
+        """None if there are too few rows. `feedback` counts as part of the signals' past."""
         size = signals.shape[1]
-        known = complete_rows(signals, inputs)
+        feedback = inputs[:, :0] if feedback is None else feedback
+        known = complete_rows(signals, inputs, feedback)
         lags = int(np.clip(min(TERMS, known.sum() // 15) // size, 3, 24))
         input_lags = lags + 4
         usable = np.zeros(len(signals), dtype=bool)
         usable[input_lags:] = unbroken(known, input_lags + 1)
         exogenous = 1 + inputs.shape[1] * (input_lags + 1)
-        if usable.sum() < 3 * (exogenous + size * (lags + 1)):
+        terms = exogenous + feedback.shape[1] * input_lags + size * (lags + 1)
+        if usable.sum() < 3 * terms:
             return None
         weights = usable * np.roll(calm_weights(signals, lags), 1)
         outputs = np.asfortranarray(np.nan_to_num(signals - signals[known].mean(axis=0)))
-        inputs = np.asfortranarray(np.nan_to_num(inputs))
+        inputs, feedback = (np.asfortranarray(np.nan_to_num(each)) for each in (inputs, feedback))
         blocks: list[tuple[Floats, int]] = [(np.ones((len(signals), 1)), 0)]
         blocks += [(inputs, lag) for lag in range(input_lags + 1)]
-        blocks += [(outputs, lag) for lag in range(lags, -1, -1)]
-        columns = np.zeros((len(signals), exogenous + size * (lags + 1)), order="F")
+        blocks += [(outputs, lag) for lag in range(lags, 0, -1)]
+        blocks += [(feedback, lag) for lag in range(input_lags, 0, -1)]
+        blocks += [(outputs, 0)]
+        columns = np.zeros((len(signals), terms), order="F")
         first = 0
         for block, lag in blocks:
             place = columns[lag:, first : first + block.shape[1]]
