@@ -14,7 +14,7 @@ from hil.control.campaign import FIRST_REVIEW_S, REST_S, ROUNDS, SPACING, Campai
 from hil.control.history import History
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Event, Finding, Verified
-from hil.control.probe import Shape
+from hil.control.probe import Shape, peaks
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
 from hil.control.stock import Stock
@@ -326,10 +326,8 @@ class Adaptation(Schedule):
         tried = (had_law and test.probed_s >= LEAST_PROBED_S) or self.design is None
         test.needs_probe = not (tried and claims.likely_met(self.claim, goal))
         if finding.open_modes:
-            wanted = claims.in_band(finding.open_modes, goal)
-            wanted = [
-                mode for mode in wanted if mode.damping_interval[0] < 1.5 * goal.target_damping
-            ]
+            inside = claims.in_band(finding.open_modes, goal)
+            wanted = peaks(inside, finding.reach, goal.target_damping)
             self.shape = Shape(self.design.modes if self.design else finding.open_modes, wanted)
         self._tell(test)
 

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from hil.control.messages import Event, Finding
 from hil.control.settings import ControlSettings
-from hil.design.claims import untried
+from hil.design.claims import most_of_least, untried
 from hil.design.law import Gains
 from hil.design.outcome import Claim, JudgedMode, Reserve, Verdict
 from hil.identify.mode import Mode, least_damped
@@ -70,10 +70,10 @@ def claim_of(modes: Iterable[Mode], control: ControlSettings) -> Claim:
     if not inside:
         return Claim()
     inside.sort(key=lambda mode: mode.frequency_hz)
-    lows, highs = zip(*(mode.damping_interval for mode in inside), strict=True)
+    low = min(mode.damping_interval[0] for mode in inside)
     return Claim(
         least_damping=least_damped(inside).damping_ratio,
-        interval=(min(lows), min(highs)),
+        interval=(low, most_of_least(inside, control.band_hz)),
         modes=[JudgedMode(mode, verdict_on(mode, control.target_damping)) for mode in inside],
     )
 

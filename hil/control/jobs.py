@@ -18,6 +18,7 @@ from hil.identify.cleaning import without_large_swings
 from hil.identify.fit import Fit
 from hil.identify.mode import Mode
 from hil.identify.record import Record
+from hil.identify.remains import unforced
 
 LEAST_NEW_S = 8.0
 """A few cycles. With less data since a change, a fit can condemn a good law."""
@@ -60,8 +61,8 @@ class Watch(Job):
             # A large swing may be forced, and saturates the law, so it says nothing of the damping.
             if (linear := without_large_swings(record)) is not record:
                 reading = second_opinion.meter_reading(linear, self.sites, sites)
-            lines = [*finding.forced, *reading.forced]
-            finding = replace(finding, modes=second_opinion.unforced(reading.modes, lines))
+            lines_hz = [line.frequency_hz for line in (*finding.forced, *reading.forced)]
+            finding = replace(finding, modes=unforced(reading.modes, lines_hz))
         return finding
 
 
@@ -114,8 +115,9 @@ class Review(Job):
             finding = replace(finding, refusal=str(refusal))
         instead = finding.design.modes if finding.design else finding.open_modes or []
         may_hold = finding.provisional or not _unstable(finding.modes or [])
-        if may_hold and not self.gains.is_zero and _unstable(instead):
-            # Nothing else seems stable. If the law feeds the swing, a trial shows it.
+        unproven = finding.provisional and not (finding.design or _unstable(finding.modes or []))
+        if not self.gains.is_zero and (unproven or (may_hold and _unstable(instead))):
+            # The grid may need this law to stay stable. If it feeds the swing, a trial shows it.
             return replace(finding, design=None, verdict="short")
         return finding
 
@@ -129,9 +131,7 @@ class Review(Job):
         if unneeded and not (gain.any() or self.enough):
             return None
         found = designer.design(gain)
-        old, new = (
-            designer.cost(g) for g in (gain, found.gains.matrix(designer.goal.use_reactive))
-        )
+        old, new = designer.costs(gain, found.gains.matrix(designer.goal.use_reactive))
         least = BETTER * old if self.late else min(WORTHWHILE, BETTER * old)
         return found if finding.verdict == "harmful" or old - new > least else None
 
@@ -151,6 +151,7 @@ class Review(Job):
             baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
             claim=claim,
             provisional=designer.fit.provisional or _uses_unfitted_site(designer, gain),
+            reach=designer.reach(claim),
         )
 
     def _objection(self, designer: Designer, claim: Claim) -> str | None:

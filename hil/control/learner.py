@@ -8,11 +8,10 @@ from hil.control.messages import Event, Finding
 from hil.control.outbox import Outbox
 from hil.control.schedule import JobSlot, Schedule
 from hil.identify.change import STEP_RECORD_S, StepWatch
-from hil.identify.mode import Mode
+from hil.identify.remains import unforced
 
 FAULT_S = 1.0
 """So much after the onset of a change is no linear motion, and is left out."""
-SAME_LINE_HZ = 0.01
 
 
 class Learner:
@@ -60,7 +59,9 @@ class Learner:
         self._lines = [line for line in self._lines if time_s - line[0] < AMBIENT_SPAN_S]
         self._lines += [(time_s, forced.frequency_hz) for forced in finding.forced]
         if finding.modes and not finding.claim:
-            finding = replace(finding, modes=[m for m in finding.modes if not self._is_forced(m)])
+            # One reading may not tell a steady line from a mode, where another did.
+            lines_hz = [line_hz for _, line_hz in self._lines]
+            finding = replace(finding, modes=unforced(finding.modes, lines_hz))
         self.finding = finding.over(self.finding)
         for forced in finding.forced:
             text = f"a forced oscillation at {forced.frequency_hz:.2f} Hz shows most in "
@@ -68,12 +69,6 @@ class Learner:
         if finding.change:
             self.memory.forget_model()
         return finding
-
-    def _is_forced(self, mode: Mode) -> bool:
-        """One reading may not tell a steady line from an undamped mode, where another did."""
-        return mode.damping_interval[0] <= 0 <= mode.damping_interval[1] and any(
-            abs(mode.frequency_hz - line_hz) < SAME_LINE_HZ for _, line_hz in self._lines
-        )
 
     def fail(self, number: int, why: str, time_s: float) -> None:
         if self._jobs.finish(number):

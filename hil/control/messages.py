@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from hil.arrays import Floats
 from hil.design.law import Gains
-from hil.design.outcome import Claim, Design, Reserve
+from hil.design.outcome import Claim, Design, Reach, Reserve
 from hil.identify.change import Baseline
 from hil.identify.mode import ForcedOscillation, Mode
 
@@ -108,6 +108,8 @@ class Finding:
     reserves: list[Reserve] = field(default_factory=list)
     provisional: bool = False
     """Its model leans on data from before the last change, and may be as wrong as they now are."""
+    reach: list[Reach] = field(default_factory=list)
+    """Of the converters, for each of `open_modes`."""
 
     def over(self, earlier: "Finding") -> "Finding":
         """The modes as now known: this finding's, or else those that still hold from before."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.arrays import Complexes, Floats
+from hil.design.outcome import Reach
 from hil.identify.mode import Mode
 
 PERIOD_S = 100
@@ -16,16 +17,39 @@ MAIN_BAND_HZ = (0.3, 1.2)
 CALM_DAMPING = 0.08
 """A weaker mode is probed so much less that it answers as if it had this damping."""
 _NARROWEST_NOTCH = 0.005
-FOCUS = 0.25
+FOCUS = 0.15
 """Once the modes are known, the power goes within about this share of their frequencies."""
-ELSEWHERE = 0.35
+ELSEWHERE = 0.15
+AMPLE = 1.5
+"""A mode with this many times the target damping draws no power."""
+
+
+class Peak(NamedTuple):
+    frequency_hz: float
+    heights: Sequence[float]
+    """For each converter, up to 1."""
 
 
 class Shape(NamedTuple):
     weak: Sequence[Mode] = ()
     """The modes as they are now. Each weak one gets a notch."""
-    wanted: Sequence[Mode] = ()
-    """Those on which the converters' effect must be learnt. Other frequencies get less."""
+    wanted: Sequence[Peak] = ()
+    """Where the converters' effect must be learnt. Other frequencies get less."""
+
+
+def peaks(modes: Sequence[Mode], reach: Sequence[Reach], target: float) -> list[Peak]:
+    """A mode draws power by the damping that it lacks, and most from converters that move it least.
+
+    Their effect on it is the hardest to see, and a reserve law has no other to work with.
+    """
+    shares = {each.frequency_hz: np.array(list(each.shares.values())) for each in reach}
+    lacks = [min(1.0, AMPLE - mode.damping_ratio / target) for mode in modes]
+    most = max(lacks, default=0.0)
+    return [
+        Peak(mode.frequency_hz, (lack / most * (1 - shares[mode.frequency_hz] / 2)).tolist())
+        for mode, lack in zip(modes, lacks, strict=True)
+        if lack > 0 and mode.frequency_hz in shares
+    ]
 
 
 def multisine(channels: int, frames_per_s: int, shape: Shape | None = None) -> Floats:
@@ -38,14 +62,16 @@ def multisine(channels: int, frames_per_s: int, shape: Shape | None = None) -> F
     frames = 2 * (len(lines) - 1)
     line_hz = np.fft.rfftfreq(frames, 1 / frames_per_s)
     weak, wanted = shape or Shape()
-    height, focus = np.ones(len(lines)), np.full(len(lines), ELSEWHERE)
-    for mode in wanted:
-        focus = np.maximum(focus, np.exp(-(((line_hz / mode.frequency_hz - 1) / FOCUS) ** 2) / 2))
+    height, focus = np.ones(len(lines)), np.zeros(lines.shape)
+    for peak in wanted:
+        bell = np.exp(-(((line_hz / peak.frequency_hz - 1) / FOCUS) ** 2) / 2)
+        focus = np.maximum(focus, np.outer(bell, np.resize(peak.heights, channels)))
+    focus = np.maximum(focus, ELSEWHERE * focus.max(axis=0)) if wanted else focus + 1
     for mode in weak:
         detuning = line_hz / mode.frequency_hz - 1
         damping = np.clip(mode.damping_ratio, _NARROWEST_NOTCH, CALM_DAMPING)
         height = np.minimum(height, np.hypot(detuning, damping) / np.hypot(detuning, CALM_DAMPING))
-    wave = np.fft.irfft(lines * (height * focus)[:, None], frames, axis=0)
+    wave = np.fft.irfft(lines * height[:, None] * focus, frames, axis=0)
     return wave / wave.std(axis=0)
 
 

@@ -8,6 +8,8 @@ from hil.control.probe import Shape, multisine
 from hil.control.settings import Setup
 
 RAMP_S = 2.0
+GLIDE_S = 0.25
+"""The governor's share moves in steps, about this far apart. The probe takes as long over each."""
 MOST_SHARE = 0.3
 """Of a rating, as rms. The probe's peaks then leave about half of it to the law."""
 HELD_SHARE, HELD_S = 0.5, 40.0
@@ -26,6 +28,7 @@ class Prober:
         self._shape = Shape()
         self._wave = self._old_wave = self._made(self._shape)
         self._envelope = self._old_share = self._held_s = 0.0
+        self._share = self._aim = self._stride = 0.0
 
     @property
     def cut_down(self) -> str | None:
@@ -42,6 +45,7 @@ class Prober:
         """For this frame, or None for nothing."""
         if not probing and not self._envelope:
             return None
+        self._glide()
         change = self._setup.step_s / RAMP_S
         self._envelope = min(1.0, max(0.0, self._envelope + (change if probing else -change)))
         row = index % len(self._wave)
@@ -49,7 +53,14 @@ class Prober:
         if self._old_share:
             self._old_share = max(0.0, self._old_share - change)
             wave = wave + self._old_share * (self._old_wave[row] - wave)
-        return self._envelope * self.governor.share * wave
+        return self._envelope * self._share * wave
+
+    def _glide(self) -> None:
+        aim = self.governor.share
+        if aim != self._aim:
+            self._aim, self._stride = aim, abs(aim - self._share) * self._setup.step_s / GLIDE_S
+        stride = self._stride if self._envelope else 1.0
+        self._share = min(max(aim, self._share - stride), self._share + stride)
 
     def watch(self, frequency_hz: Floats, shape: Shape, commanding: bool) -> str | None:
         """Call on every frame, after its command has left. Gives news for the operator."""

@@ -21,11 +21,12 @@ class Stock:
         self._tried: set[Lost] = set()
         self._missing: Lost | None = None
         self._running: Prepare | None = None
+        self._changed = False
 
     def start(self, gains: Gains, evidence: Evidence | None) -> None:
         """Begin on the reserves of a new law."""
         self._source = (evidence, gains) if evidence and not gains.is_zero else None
-        self._tried, self._to_do = set(), []
+        self._tried, self._to_do, self._changed = set(), [], False
         if self._source is None:
             self._reserves = {}
             return
@@ -35,7 +36,8 @@ class Stock:
 
     def stop(self) -> None:
         """The grid has changed, so the slow path has better things to do."""
-        self._to_do = []
+        self._to_do, self._changed = [], True
+        self._keep(list(self._reserves.values()))
 
     def reserve_for(self, lost: Lost) -> Reserve | None:
         found = self._reserves.get(lost)
@@ -62,8 +64,14 @@ class Stock:
             return
         for lost in job.losses:
             self._reserves.pop(lost, None)
-        self._reserves |= {Lost(each.sites, each.converters): each for each in reserves}
+        self._keep(reserves)
         self._tried |= {lost for lost in job.losses if job.needed_now or len(lost.sites) < 2}
+
+    def _keep(self, reserves: list[Reserve]) -> None:
+        """A bold reserve holds only for the grid that it was made on."""
+        for each in reserves:
+            kept = each.careful if self._changed and each.careful else each
+            self._reserves[Lost(each.sites, each.converters)] = kept
 
     def _prepare(self, number: int, losses: list[Lost], needed_now: bool) -> Prepare | None:
         if self._source:

@@ -3,18 +3,24 @@
 A mode's error has three parts: chance, as the regression gives it; the choice of the model's
 order, seen by keeping more states; and a share of the damping itself, for modes that lie too close
 to be told apart, as local ones do. Their sizes are calibrated by `hil study grids`.
+
+A pole may also be no mode at all, but chance, the remains of a forced oscillation, or half of a
+mode that the fit has split. It is listed, as it may be real, but it does not cap the damping.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hil.arrays import Floats
+from hil.arrays import Complexes, Floats
 from hil.design.loop import Loop
 from hil.design.motion import Doubt, Motion
 from hil.design.outcome import Claim, Goal, JudgedMode, Verdict
 from hil.identify.fit import WEAK_DAMPING
 from hil.identify.mode import BAND_HZ, Mode
+from hil.identify.remains import doubted
 
 LISTED_DAMPING = 0.25
 CHANCE_FACTOR = 1.2
@@ -31,41 +37,83 @@ MOST_OVER_LOW = 0.02
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"
 CROWDED = "the weak modes are many for so few PMUs: two may be taken for one, and only one damped"
 UNTRIED = "it is predicted: these gains have not been measured in action yet"
-_SAME_MODE, _EDGE = 0.1, 0.03
+_SAME_MODE, _SAME_SHAPE, _EDGE = 0.1, 0.97, 0.03
 
 
-def modes_under(loop: Loop, finer: Loop, gain: Floats, goal: Goal) -> list[Mode]:
-    """The lightly damped modes by frequency, or else the weakest of the goal's band."""
+class Witnesses(NamedTuple):
+    """What else the same fit says of a pole."""
+
+    finer: Loop
+    coarser: Loop
+    suspect_hz: Sequence[float]
+    """The lines that were taken out of its record, and the modes that it may have split."""
+
+
+def split_hz(loop: Loop) -> list[float]:
+    """Weak poles that lie close and have one shape. Two modes that lie close differ in shape.
+
+    A fit splits a mode whose frequency moved during the record, as it does in a large swing.
+    """
+    weak = loop.open.within(BAND_HZ, WEAK_DAMPING)
+    frequency_hz = loop.open.frequency_hz[weak]
+    shapes = loop.to_angles @ loop.model.c @ loop.open.right[: loop.states, weak]
+    shapes /= np.linalg.norm(shapes, axis=0)
+    alike = np.abs(shapes.conj().T @ shapes) > _SAME_SHAPE
+    close = np.abs(frequency_hz[:, None] / frequency_hz - 1) < _SAME_MODE
+    return list(frequency_hz[(alike & close).sum(axis=1) > 1].tolist())
+
+
+def modes_under(
+    loop: Loop,
+    witnesses: Witnesses,
+    gain: Floats,
+    goal: Goal,
+    command_doubt: Callable[[Floats], Complexes] | None = None,
+) -> list[Mode]:
+    """The lightly damped modes by frequency, or else the weakest of the goal's band.
+
+    `command_doubt` is for a gain that asks of the converters what no law has been seen to do.
+    """
     motion = Motion(loop, gain)
     spectrum = motion.spectrum
     least = spectrum.damping_ratio[spectrum.within(goal.band_hz, 1.0)].min(initial=1.0)
     chosen = spectrum.within(BAND_HZ, max(LISTED_DAMPING, min(least, 0.6) + 0.01))
     poles, damping = spectrum.poles[chosen], spectrum.damping_ratio[chosen]
-    no_doubt = np.zeros((len(chosen), loop.channels, loop.channels), complex)
-    first_order = np.sqrt(Doubt(motion, chosen, no_doubt).of_damping)
+    if command_doubt:
+        doubt = Doubt(motion, chosen, command_doubt(spectrum.frequency_hz[chosen]))
+        first_order = np.sqrt(doubt.of_damping + doubt.of_move)
+    else:
+        no_doubt = np.zeros((len(chosen), loop.channels, loop.channels), complex)
+        first_order = np.sqrt(Doubt(motion, chosen, no_doubt).of_damping)
     # Two poles that nearly meet have a huge error of the first order, but part by only its root.
     apart = np.sort(np.abs(spectrum.poles / poles[:, None] - 1), axis=1)[:, 1] / 2
     chance = (np.sqrt(apart**2 + 2 * apart * first_order) - apart) ** 2
-    others = finer.spectrum(gain)
-    twins = np.abs(others.poles - poles[:, None]).argmin(axis=1)
-    order = (others.damping_ratio[twins] - damping) ** 2
+    order = (_twins_damping(witnesses.finer, gain, poles) - damping) ** 2
     own = (OWN_SHARE**2 + (OWN_SHARE_PER_HZ * spectrum.frequency_hz[chosen]) ** 2) * damping**2
     halves = 2 * np.sqrt(CHANCE_FACTOR**2 * chance + ORDER_FACTOR**2 * order + own + LEAST_ERROR**2)
     # A pole that reads as well damped hides no sharp peak, however loosely it is placed.
     halves = np.minimum(halves, np.maximum(LOOSE, damping / 2))
+    plainly = np.maximum(damping, _twins_damping(witnesses.coarser, gain, poles))
+    highs = np.maximum(damping + halves, plainly + 2 * (plainly - LOOSE))
     shapes = loop.to_angles @ motion.outputs[:, chosen]
     shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]
-    return [
+    modes = [
         Mode(
             float(spectrum.frequency_hz[place]),
             ratio,
-            (ratio - half, ratio + max(half, 2 * (ratio - LOOSE))),
+            (ratio - half, min(high, 1.0)),
             dict(zip(goal.sites, shape.tolist(), strict=True)),
         )
-        for place, ratio, half, shape in zip(
-            chosen, damping.tolist(), halves.tolist(), shapes.T, strict=True
+        for place, ratio, half, high, shape in zip(
+            chosen, damping.tolist(), halves.tolist(), highs.tolist(), shapes.T, strict=True
         )
     ]
+    return doubted(modes, witnesses.suspect_hz)
+
+
+def _twins_damping(other: Loop, gain: Floats, poles: Complexes) -> Floats:
+    spectrum = other.spectrum(gain)
+    return spectrum.damping_ratio[np.abs(spectrum.poles - poles[:, None]).argmin(axis=1)]
 
 
 def in_band(modes: list[Mode], goal: Goal) -> list[Mode]:
@@ -84,12 +132,16 @@ def claim_on(modes: list[Mode], goal: Goal, without: list[Mode] | None = None) -
         return Claim(remarks=["no mode of the band shows"])
     lows = (mode.damping_interval[0] for mode in inside)
     low = min(*lows, max(MOST_VOUCHED, goal.target_damping))
-    # A mode at the band's edge may lie outside it, and so does not cap the least damping.
-    surely = [mode for mode in inside if mode.frequency_hz < (1 - _EDGE) * goal.band_hz[1]]
-    high = min(mode.damping_interval[1] for mode in surely or inside)
+    high = most_of_least(inside, goal.band_hz)
     least = min(*(mode.damping_ratio for mode in inside), low + MOST_OVER_LOW)
     judged = [JudgedMode(mode, _verdict(mode, goal.target_damping, without)) for mode in inside]
     return Claim(False, least, (low, high), judged, [UNSEEN])
+
+
+def most_of_least(inside: list[Mode], band_hz: tuple[float, float]) -> float:
+    """A mode at the band's edge may lie outside it, and so does not cap the least damping."""
+    surely = [mode for mode in inside if mode.frequency_hz < (1 - _EDGE) * band_hz[1]]
+    return min(mode.damping_interval[1] for mode in surely or inside)
 
 
 def is_crowded(without: list[Mode], goal: Goal, sites: int) -> bool:
@@ -131,11 +183,11 @@ def all_met(claim: Claim) -> bool:
     return bool(claim.modes) and all(each.verdict == "met" for each in claim.modes)
 
 
-def likely_met(claim: Claim, goal: Goal) -> bool:
+def likely_met(claim: Claim, goal: Goal, spare: float = 0.0) -> bool:
     """With half of each interval to spare, so that listening for longer should confirm it."""
     modes = [each.mode for each in claim.modes]
     least = min(((m.damping_ratio + m.damping_interval[0]) / 2 for m in modes), default=0.0)
-    return least >= goal.target_damping
+    return least >= goal.target_damping + spare
 
 
 def confirmed(claim: Claim, objection: str | None) -> Claim:

@@ -17,14 +17,13 @@ from hil.design.loop import Loop, Spectrum
 from hil.design.margins import Robustness
 from hil.design.motion import Doubt, Motion, Slope
 from hil.design.outcome import Goal
+from hil.design.stance import USUAL, Stance
 from hil.identify.mode import BAND_HZ
 
 WORTH, EFFORT_PRICE = 2.0, 0.4
 """Of damping at a third of the target, and of effort: a point there is worth an effort of 0.05."""
 FALLS_OVER = 0.8
 """The worth falls e-fold over this share of the target."""
-OTHERS = 0.3
-"""The weakest mode counts in full, and every mode by this share too."""
 SOFTNESS = 0.012
 """Modes within about this much of the weakest share its place."""
 WATCHED_DAMPING = 0.45
@@ -33,8 +32,8 @@ OUTSIDE_BONUS = 3.0
 EDGE = 0.06
 """The band is widened so that no weak mode can be pushed out of it by less than this."""
 
-CAUTION, HARM_CAUTION = 1.5, 2.0
-"""Standard errors taken off a pole's move, when it is to gain and when it must not lose."""
+HARM_CAUTION = 2.0
+"""Standard errors taken off the move of a pole that must not lose."""
 LEAST_HARM_CAUTION = 0.7
 """For a mode with room to lose. Two local modes that lie close would otherwise bar all gain."""
 MOVE_SHARE = 0.25
@@ -117,12 +116,12 @@ class Cost:
             np.max(weak_hz * (1 + EDGE), initial=high * (1 + EDGE / 3)),
         )
 
-    def __call__(self, gain: Floats) -> Price:
+    def __call__(self, gain: Floats, stance: Stance = USUAL) -> Price:
         motion = Motion(self._loop, gain)
         slope = Slope(motion)
-        thin, slope.direct = self._robustness.cost(gain)
+        thin, slope.direct = self._robustness.cost(gain, stance.fineness)
         effort, growth = self._effort(motion, slope), _growth(motion.spectrum, slope)
-        modal = self._modes(motion, slope)
+        modal = self._modes(motion, slope, stance)
         return modal._replace(cost=effort + growth + modal.cost + thin, slope=slope.by_gain())
 
     def _effort(self, motion: Motion, slope: Slope) -> float:
@@ -131,7 +130,7 @@ class Cost:
         motion.add_power_slope(self._prices * (EFFORT_PRICE + 2 * _OVERSPENT_WEIGHT * over), slope)
         return float(EFFORT_PRICE * used.sum() + _OVERSPENT_WEIGHT * over @ over)
 
-    def _modes(self, motion: Motion, slope: Slope) -> Price:
+    def _modes(self, motion: Motion, slope: Slope, stance: Stance) -> Price:
         spectrum = motion.spectrum
         chosen = spectrum.slow_enough(WATCHED_DAMPING)
         frequency_hz, damping = spectrum.frequency_hz[chosen], spectrum.damping_ratio[chosen]
@@ -141,7 +140,7 @@ class Cost:
 
         outside, outward = self._outside(frequency_hz)
         lack, by_counted, curvatures = self._lack(
-            damping - CAUTION * error + OUTSIDE_BONUS * outside
+            damping - stance.caution * error + OUTSIDE_BONUS * outside, stance.others
         )
         used, allowed, rising, caution = self.floors.used(frequency_hz, damping, move_error)
         harm = np.maximum(used - 1, 0)
@@ -151,7 +150,7 @@ class Cost:
         rises = motion.rises(chosen)
         by_frequency = by_counted * OUTSIDE_BONUS * outward + by_floor * rising
         slope.add_poles(chosen, (by_counted - by_floor) * rises - 1j * by_frequency / (2 * np.pi))
-        by_variance = -CAUTION * by_counted * steep
+        by_variance = -stance.caution * by_counted * steep
         by_move = MOVE_SHARE * by_variance + caution * by_floor * move_steep
         doubt.add_slope((1 - MOVE_SHARE) * by_variance, by_move, slope)
         moves = rises[:, None, None] * motion.pole_slopes(chosen)
@@ -159,7 +158,7 @@ class Cost:
             float(lack + HARM_WEIGHT * harm @ harm), slope.direct, moves, curvatures, damping
         )
 
-    def _lack(self, counted: Floats) -> tuple[float, Floats, Floats]:
+    def _lack(self, counted: Floats, each: float) -> tuple[float, Floats, Floats]:
         """What poles with this damping still lack, with its slope and curvature by each."""
         every = np.r_[counted, WATCHED_DAMPING]
         shares = special.softmax(-every / SOFTNESS)[:-1]
@@ -168,8 +167,8 @@ class Cost:
         worths = WORTH * np.exp((self._target / 3 - np.maximum(every, 0)) / scale)
         lacks = worths * (scale - np.minimum(every, 0))
         counts = counted < WATCHED_DAMPING
-        least, others = worths[0] * shares, OTHERS * worths[1:-1] * counts
-        lack = lacks[0] + OTHERS * counts @ (lacks[1:-1] - lacks[-1])
+        least, others = worths[0] * shares, each * worths[1:-1] * counts
+        lack = lacks[0] + each * counts @ (lacks[1:-1] - lacks[-1])
         return float(lack), -least - others, least / SOFTNESS + others / scale
 
     def _outside(self, frequency_hz: Floats) -> tuple[Floats, Floats]:

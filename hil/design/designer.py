@@ -13,6 +13,7 @@ from hil.design.law import Gains
 from hil.design.loop import Loop, Speeds
 from hil.design.motion import Doubt, Motion
 from hil.design.outcome import Claim, Design, Goal, Reach
+from hil.design.stance import FIRM, USUAL, Stance
 from hil.design.synthesis import Synthesis
 from hil.errors import Refusal
 from hil.identify.fit import Fit
@@ -22,6 +23,9 @@ RETREATS = (1.0, 0.7, 0.5, 0.3)
 """Shares of the gain to try, should the judge disagree with the design."""
 WORTHWHILE = 0.006
 """The least saving of cost that is worth a law: about half a point on a weak mode."""
+SPARE, SPARE_AFTER_S = 0.015, 300.0
+"""A gain has damping to spare if it is likely to pass the target by this much, on a record this
+long. A shorter one flatters a gain by more than that."""
 HARMFUL = 2.0
 """Times its allowance under the floor, for a pole to count as harmed."""
 
@@ -31,7 +35,11 @@ class Designer:
         self.fit, self.goal = fit, goal
         speeds = Speeds.of(fit.fullest.signals, fit.step_s)
         self.loop = Loop(fit.reduction.model(), fit.to_angles, speeds, frame_s)
-        self._finer = Loop(*fit.finest(), speeds, frame_s)
+        self._witnesses = claims.Witnesses(
+            Loop(*fit.finest(), speeds, frame_s),
+            Loop(*fit.coarsest(), speeds, frame_s),
+            [line.frequency_hz for line in fit.lines] + claims.split_hz(self.loop),
+        )
         self.channels = fit.responding()
         """Those that show in the signals."""
 
@@ -43,8 +51,10 @@ class Designer:
     def open_modes(self) -> list[Mode]:
         return self.modes(self.loop.no_gain)
 
-    def modes(self, gain: Floats) -> list[Mode]:
-        return claims.modes_under(self.loop, self._finer, gain, self.goal)
+    def modes(self, gain: Floats, novel: bool = False) -> list[Mode]:
+        """`novel`: it uses the converters as no law in the record has."""
+        doubt = self.synthesis.robustness.command_doubt if novel else None
+        return claims.modes_under(self.loop, self._witnesses, gain, self.goal, doubt)
 
     def claim(self, modes: list[Mode], best: bool, trust: float = 1.0) -> Claim:
         """`best`: the modes are under the best gain that was found.
@@ -75,8 +85,26 @@ class Designer:
             raise Refusal(f"the margin is only {modulus:.2f}")
         return modulus
 
-    def cost(self, gain: Floats) -> float:
-        return self.synthesis.cost(gain).cost
+    def cost(self, gain: Floats, stance: Stance = USUAL) -> float:
+        return self.synthesis.cost(gain, stance).cost
+
+    def costs(self, *gains: Floats) -> list[float]:
+        """By one stance, so that they can be compared."""
+        stance = FIRM if all(map(self._has_spare, gains)) else USUAL
+        return [self.cost(gain, stance) for gain in gains]
+
+    def _has_spare(self, gain: Floats) -> bool:
+        if self.fit.provisional or self.fit.usable_s < SPARE_AFTER_S:
+            return False
+        return claims.likely_met(self.claim(self.modes(gain), best=False), self.goal, SPARE)
+
+    def _firmed(self, gain: Floats) -> Floats:
+        """As near to the best firm gain as leaves damping to spare."""
+        if self.cost(gain, FIRM) - self.cost(gain) < WORTHWHILE or not self._has_spare(gain):
+            return gain
+        firm = self.synthesis.best(self.fit.sites, self.channels, gain, stance=FIRM)[0]
+        blends = (gain + share * (firm - gain) for share in RETREATS)
+        return next(filter(self._has_spare, blends), gain)
 
     def harm(self, gain: Floats, benefit_of_doubt: float = 0.0) -> str | None:
         """What the gain spoils by the model, even with so many standard errors in its favour."""
@@ -114,7 +142,8 @@ class Designer:
         self._require_response()
         if start is None or self.cost(start) > self.no_gain_cost:
             start = self.loop.no_gain
-        gain, modulus = self.made_safe(self.synthesis.best(self.fit.sites, self.channels, start)[0])
+        best = self.synthesis.best(self.fit.sites, self.channels, start)[0]
+        gain, modulus = self.made_safe(self._firmed(best))
         if self.no_gain_cost - self.cost(gain) < min(WORTHWHILE, 0.3 * self.no_gain_cost):
             why = claims.shortfall(self.claim(self.open_modes, best=True))
             raise Refusal(
@@ -149,7 +178,7 @@ class Designer:
             gains=Gains.from_matrix(gain, len(goal.converters)),
             modes=modes,
             margins=margins(self.loop, gain, modulus),
-            reach=self._reach(claim),
+            reach=self.reach(claim),
             power_rms_pu=dict(zip(goal.converters, power, strict=True)),
             loop_delay_s=loop_delay(self.fit) if self.channels.any() else None,
             shortfall="; ".join(reasons) or None,
@@ -178,7 +207,7 @@ class Designer:
             {f"converter {name} {how[enough]}" for name, shows, enough in states if not shows}
         )
 
-    def _reach(self, claim: Claim) -> list[Reach]:
+    def reach(self, claim: Claim) -> list[Reach]:
         loop, converters = self.loop, self.goal.converters
         beyond = [each.mode.frequency_hz for each in claim.modes if each.verdict == "out of reach"]
         found = []

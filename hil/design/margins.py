@@ -8,30 +8,18 @@ With L the loop from the commands back to themselves, in shares of each rating, 
     a grid that changes its shapes   how much the gains rest on fine differences between sites
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from hil.arrays import Bools, Complexes, Floats
 from hil.design.loop import Loop
+from hil.design.stance import Bound
 from hil.identify.mode import BAND_HZ
 from hil.identify.regression import Regression
-
-
-class Bound(NamedTuple):
-    """What goes past `most` at each frequency is squared, and costs `weight`."""
-
-    most: float
-    weight: float
-
 
 SENSITIVITY = Bound(1.8, 0.1)
 FAST_LOOP_GAIN = Bound(0.6, 0.3)
 UNKNOWN = Bound(0.55, 1.0)
 """The rms of a complex error whose real part must reach 1 to make the loop unstable."""
-FINENESS = Bound(3.0, 0.0005)
-"""A gain that takes one mode in its own shape has about 1. At 8, an outage that changes the shapes
-by an eighth can make the loop unstable."""
 
 _RIDGE = 0.1
 _SHARP_DAMPING = 0.04
@@ -72,7 +60,7 @@ class Robustness:
         halves = np.diag(metric).reshape(2, -1).mean(axis=1).repeat(len(metric) // 2)
         return metric + np.diag(_RIDGE * halves + 1e-100)
 
-    def cost(self, gain: Floats) -> tuple[float, Floats]:
+    def cost(self, gain: Floats, fineness: Bound) -> tuple[float, Floats]:
         """Each `by_x` is the G of d cost = Re Σ conj(G) ∘ dx."""
         weighted = self._filters[:, None] * (gain / self._ratings[:, None])
         law = np.add(*np.split(weighted, 2, axis=2))
@@ -85,7 +73,7 @@ class Robustness:
 
         thin, by_sensitivity = _over(sensitivity, SENSITIVITY)
         fast, by_fast = _over(loop[self._fast], FAST_LOOP_GAIN)
-        fine, by_closed = _spread(closed, self._reach * np.outer(used, used), FINENESS)
+        fine, by_closed = _spread(closed, self._reach * np.outer(used, used), fineness)
         unknown = 0.0
         if self._ambient is not None:
             doubt = self._doubt * np.outer(self._ratings, self._ratings)

@@ -107,6 +107,8 @@ class Reserve:
     least_damping: float | None
     interval: tuple[float, float] | None
     """As predicted, in the band."""
+    careful: "Reserve | None" = None
+    """If this one is bold: what takes its place once the grid has changed."""
 
     @property
     def parts(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Laws for the loss of some PMUs or converters, from the model that is already at hand."""
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from hil.arrays import Floats
 from hil.design.designer import Designer, among
 from hil.design.law import Gains
 from hil.design.outcome import Goal, Reserve
+from hil.design.stance import BOLD
 from hil.errors import Refusal
 
 MOST_PAIRS = 200
@@ -17,6 +19,10 @@ MOST_PAIRS = 200
 GOOD_ENOUGH = 0.015
 """If moving a lost part's gains to the others adds less cost than this, no search is made."""
 EVALUATIONS = 20
+KEPT_SHARE = 2 / 3
+"""A reserve that keeps less than this of the law's benefit is tried again, boldly."""
+WORTH_DARING = 0.005
+"""The least damping that a bold reserve must promise over the careful one."""
 
 
 class Lost(NamedTuple):
@@ -57,14 +63,52 @@ def reserve(
     if sites.sum() < 2 or not channels.any():
         return None
     found = synthesis.nearest(gain, sites, channels)
-    with suppress(Refusal):
+    try:
         if search:
             if designer.cost(found) > cost + GOOD_ENOUGH:
                 found = synthesis.best(sites, channels, found, EVALUATIONS)[0]
             found = designer.made_safe(found)[0]
         elif designer.cost(found) > designer.no_gain_cost or designer.harm(found):
             return None
-        claim = designer.claim(designer.modes(found), best=False)
-        gains = Gains.from_matrix(found, len(goal.converters))
-        return Reserve(*lost, gains, claim.least_damping, claim.interval)
-    return None
+    except Refusal:
+        return None
+    careful = _with_claim(designer, found, lost)
+    if search and lost.converters and _loses_much(designer, gain, found):
+        with suppress(Refusal):
+            bold = synthesis.best(sites, channels, found, 2 * EVALUATIONS, BOLD)[0]
+            bold = designer.made_safe(bold)[0]
+            if _least(designer, bold) > _least(designer, found) + WORTH_DARING:
+                return _unvouched(_with_claim(designer, bold, lost), careful)
+    return careful
+
+
+def _with_claim(designer: Designer, gain: Floats, lost: Lost) -> Reserve:
+    claim = designer.claim(designer.modes(gain, novel=bool(lost.converters)), best=False)
+    gains = Gains.from_matrix(gain, len(designer.goal.converters))
+    return Reserve(*lost, gains, claim.least_damping, claim.interval)
+
+
+def _unvouched(bold: Reserve, careful: Reserve) -> Reserve:
+    """A bold gain leans on the fit's own errors, so no more is claimed than for the careful one."""
+    interval = (
+        bold.interval
+        and careful.interval
+        and (
+            min(bold.interval[0], careful.interval[0]),
+            bold.interval[1],
+        )
+    )
+    least = min(bold.least_damping or 0.0, careful.least_damping or 0.0)
+    return replace(bold, least_damping=least, interval=interval, careful=careful)
+
+
+def _loses_much(designer: Designer, law: Floats, stand_in: Floats) -> bool:
+    """Of what the law does towards the target, by a model that is to be trusted."""
+    without, target = _least(designer, designer.loop.no_gain), designer.goal.target_damping
+    enough = without + KEPT_SHARE * (min(_least(designer, law), target) - without)
+    return not designer.fit.provisional and _least(designer, stand_in) < enough
+
+
+def _least(designer: Designer, gain: Floats) -> float:
+    spectrum = designer.loop.spectrum(gain)
+    return float(spectrum.damping_ratio[spectrum.within(designer.goal.band_hz, 1)].min(initial=1))

@@ -14,12 +14,11 @@ from hil.design.claims import described, in_band
 from hil.design.outcome import Goal
 from hil.errors import InputError
 from hil.identify.meter import ModeReading, measure_modes
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.identify.mode import Mode
 from hil.identify.record import Record
 
 GROUP = 8
 _SAME_MODE = 0.06
-_SAME_LINE, _UNDAMPED = 0.02, 0.01
 
 
 def meter_reading(record: Record, names: tuple[str, ...], chosen: Bools) -> ModeReading:
@@ -32,20 +31,6 @@ def meter_reading(record: Record, names: tuple[str, ...], chosen: Bools) -> Mode
     probes = (probe for probe in record.probes_pu.T if np.nan_to_num(probe).any())
     columns |= {f"{number}.probe": probe for number, probe in enumerate(probes)}
     return measure_modes(record.step_s, columns)
-
-
-def unforced(modes: list[Mode], forced: list[ForcedOscillation]) -> list[Mode]:
-    """A mode with no damping to speak of is itself forced if it is in tune with a forced line.
-
-    In a minute of data a line near a true mode can pass for that mode, while its harmonic is clear.
-    """
-    tuned_hz = [line.frequency_hz * ratio for line in forced for ratio in (1 / 3, 1 / 2, 1, 2, 3)]
-    return [
-        mode
-        for mode in modes
-        if mode.damping_ratio > _UNDAMPED
-        or all(abs(mode.frequency_hz / each - 1) > _SAME_LINE for each in tuned_hz)
-    ]
 
 
 def weak_modes(record: Record, goal: Goal, sites: Bools) -> list[Mode] | None:

@@ -9,6 +9,7 @@ from hil.design.loop import Loop
 from hil.design.margins import Robustness
 from hil.design.outcome import Goal
 from hil.design.search import descend
+from hil.design.stance import USUAL, Stance
 from hil.identify.regression import Regression
 
 EVALUATIONS = 50
@@ -36,13 +37,18 @@ class Synthesis:
         return _gain(axes, self._point(axes, gain, channels))
 
     def best(
-        self, sites: Bools, channels: Bools, start: Floats, evaluations: int = EVALUATIONS
+        self,
+        sites: Bools,
+        channels: Bools,
+        start: Floats,
+        evaluations: int = EVALUATIONS,
+        stance: Stance = USUAL,
     ) -> tuple[Floats, float]:
         """The gain and its cost. The search is local, and begins nearest to `start`."""
         axes = self._axes(sites, channels)
 
         def priced(point: Floats) -> Price:
-            price = self.cost(_gain(axes, point))
+            price = self.cost(_gain(axes, point), stance)
             moves = (price.moves.swapaxes(0, 1) @ axes.mT).swapaxes(0, 1)
             return price._replace(
                 slope=(axes @ price.slope[..., None]).ravel(), moves=moves.reshape(-1, len(point))

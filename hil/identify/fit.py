@@ -27,8 +27,8 @@ SHORT_LAGS = 8
 AMPLE_ROWS = 40
 """A long memory tells apart the modes that the sites cannot, and makes the fit noisy. So where
 there are many sites to each weak mode it is cut, until there are this many rows to a regressor."""
-FINER = 0.3
-"""The finest model keeps states down to this share of what chance alone would give."""
+FINER, COARSER = 0.3, 3.0
+"""The finest and the coarsest model keep states down to this many times what chance would give."""
 WEAK_DAMPING = 0.12
 CROWD, CROWD_S = 7, 150.0
 """So many weak modes lie close together. A short test takes two for one, and a law that damps
@@ -101,6 +101,10 @@ class Fit:
         """
         regression, reduction = self._longest
         return reduction.model(FINER), self.from_whitened @ np.linalg.cholesky(regression.noise)
+
+    def coarsest(self) -> tuple[Model, Floats]:
+        """The same with only the states that are beyond doubt. It has no pole made by chance."""
+        return self.reduction.model(COARSER), self.to_angles
 
     @property
     def lines(self) -> list[Line]:

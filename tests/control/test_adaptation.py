@@ -9,7 +9,9 @@ from support.probed import probed, record_from
 from hil.bench.virtual import Tampering, VirtualRun
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Finding
+from hil.design.designer import Designer
 from hil.design.law import Gains
+from hil.errors import Refusal
 from hil.plant import ForcedOscillation, GenerationStep, LineOutage, PmuOutage
 from hil.rig.rig import load_rig
 from hil.studies import adaptive
@@ -99,6 +101,20 @@ def test_no_law_is_condemned_on_the_first_seconds_after_a_change(settled):
     ]
     assert [each.verdict for each in findings] == ["short", "harmful"]
     assert findings[0].design is None
+
+
+def test_a_provisional_model_withdraws_no_stable_law_that_it_cannot_replace(settled, monkeypatch):
+    def refuse(*_):
+        raise Refusal("no safe gain was found")
+
+    monkeypatch.setattr(Designer, "design", refuse)
+    record, gains = record_from(probed()[1]), settled.controller.gains
+    backwards = Gains(-gains.speed / 20, -gains.angle / 20, gains.reactive)
+    findings = [
+        Review(1, Evidence(settled.rig.setup, *records), backwards, 0, False).run()
+        for records in ((record.last(15), record), (record,))
+    ]
+    assert [each.verdict for each in findings] == ["short", "harmful"]
 
 
 def test_a_new_dispatch_is_noticed_and_verified_again(settled):

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from support.control import make_setup
 
-from hil.control.probe import BAND_HZ, MAIN_BAND_HZ, Shape, multisine
+from hil.control.probe import BAND_HZ, MAIN_BAND_HZ, Peak, Shape, multisine, peaks
 from hil.control.prober import Prober
+from hil.design.outcome import Reach
 from hil.identify.mode import Mode
 
 SETUP = make_setup(rate=10, probe_rms_pu=0.2)
@@ -65,8 +66,23 @@ def test_a_weak_mode_is_probed_so_little_that_it_answers_as_a_calm_one(damping, 
 
 
 def test_the_power_goes_to_the_modes_that_are_wanted_but_leaves_no_line_empty():
-    at_mode, elsewhere = heights(Shape(wanted=[mode(0.6, 0.05)]), 0.6, 2.0)
-    assert at_mode > 1 > elsewhere > 0.3
+    at_mode, elsewhere = heights(Shape(wanted=[Peak(0.6, [0.5])]), 0.6, 2.0)
+    assert at_mode > 1 > elsewhere > 0.15
+
+
+def test_a_converter_probes_most_at_the_weak_mode_that_it_moves_least():
+    modes = [mode(0.5, 0.03), mode(0.8, 0.03), mode(1.1, 0.13), mode(1.4, 0.2)]
+    shares = [(1, 0.1), (0.04, 1), (1, 1), (1, 1)]
+    reach = [
+        Reach(each.frequency_hz, dict(zip("ab", share, strict=True)))
+        for each, share in zip(modes, shares, strict=True)
+    ]
+    wanted = peaks(modes, reach, target=0.1)
+    assert [each.frequency_hz for each in wanted] == [0.5, 0.8, 1.1]
+    power = np.abs(np.fft.rfft(multisine(2, 10, Shape(wanted=wanted)), axis=0)) ** 2
+    slow, fast, local = (power[line - 2 : line + 2].sum(axis=0) for line in (50, 80, 110))
+    assert fast[0] > 3 * slow[0] and slow[1] > 3 * fast[1]
+    assert (local < np.minimum(slow, fast) / 4).all()
 
 
 def probed(indices, shapes=(PLAIN,)):
@@ -99,3 +115,12 @@ def test_a_new_shape_fades_in():
     changed = probed(range(600), shapes=(PLAIN, notched))
     assert np.abs(changed - old)[:302].max() < 0.1 * np.abs(new - old).max()
     assert changed[325:] == pytest.approx(new[325:])
+
+
+def test_the_probe_glides_over_the_governors_steps():
+    prober, sizes = Prober(make_setup(rate=120, probe_rms_pu=0.2)), []
+    for index in range(600):
+        prober.governor.share = 0.2 if index < 400 else 0.8
+        sizes.append(abs(prober.value(7, probing=True)[0]))
+    assert sizes[-1] == pytest.approx(4 * sizes[399])
+    assert np.diff(sizes).max() < 0.05 * sizes[-1]

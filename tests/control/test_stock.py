@@ -63,3 +63,18 @@ def test_a_change_of_the_grid_stops_the_work_and_keeps_what_is_made(stock):
     stock.stop()
     assert stock.job_for_later(2) is None
     assert stock.reserve_for(ONE)
+
+
+def test_a_bold_reserve_gives_way_to_its_careful_one_when_the_grid_changes(stock):
+    def bold(lost):
+        return Reserve(*lost, GAINS, 0.08, None, careful=Reserve(*lost, GAINS, 0.04, None))
+
+    stock.start(GAINS, EVIDENCE)
+    stock.job_for_later(2)
+    stock.take([bold(ONE)])
+    assert stock.reserve_for(ONE).careful
+    stock.stop()
+    assert stock.reserve_for(ONE).least_damping == 0.04
+    assert stock.reserve_for(THREE) is None and stock.job_for_now(3)
+    stock.take([bold(THREE)])
+    assert stock.reserve_for(THREE).least_damping == 0.04

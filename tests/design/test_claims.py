@@ -2,11 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import linalg
 from support.probed import KUNDUR, designed, probed, record_from
 
 from hil.design import claims
-from hil.design.second_opinion import objection_in_force, objection_to_model, unforced
-from hil.identify.mode import ForcedOscillation, Mode
+from hil.design.loop import Loop
+from hil.design.second_opinion import objection_in_force, objection_to_model
+from hil.identify.mode import Mode
+from hil.identify.model import Model
 
 ALL = np.ones(4, bool)
 
@@ -105,9 +108,38 @@ def test_a_mode_that_may_lie_outside_the_band_does_not_cap_the_least_damping():
     assert not claims.all_met(claim)
 
 
-def test_only_an_undamped_mode_whose_harmonic_is_forced_is_taken_for_forcing():
-    undamped, weak, elsewhere = (mode(*each, 0.004) for each in ((0.63, 0), (0.63, 0.02), (0.8, 0)))
-    harmonic = ForcedOscillation(1.26, "G3.delta", 0.001)
-    assert unforced([undamped, weak, elsewhere], [harmonic]) == [weak, elsewhere]
-    assert unforced([undamped], []) == [undamped]
-    assert unforced([mode(1.24, 0.004, 0.003)], [harmonic]) == []
+def loop_with(*poles_and_shapes):
+    """A model of kundur's size that holds just these modes: (Hz, damping, shape)."""
+    own = designed()[0].loop
+    blocks, shapes = [], []
+    for frequency_hz, damping, shape in poles_and_shapes:
+        z = np.exp(2 * np.pi * frequency_hz * (1j - damping) * own.step_s)
+        blocks.append([[z.real, z.imag], [-z.imag, z.real]])
+        shapes += [shape, np.zeros(4)]
+    size = len(shapes)
+    a, c = linalg.block_diag(*blocks), np.transpose(shapes)
+    model = Model(
+        own.step_s, a, np.zeros((size, 2)), c, np.ones((size, 4)), np.eye(4), 1e-9 * np.eye(size)
+    )
+    return Loop(model, np.eye(4), own.speeds, own.frame_s)
+
+
+AREAS, LOCAL = np.array([1.0, 1, -1, -1]), np.array([1.0, -1, 0, 0])
+
+
+def test_close_poles_are_one_split_mode_only_if_they_have_one_shape():
+    split = loop_with((0.6, 0.03, AREAS), (0.62, 0.06, AREAS), (1.1, 0.05, AREAS))
+    assert claims.split_hz(split) == pytest.approx([0.6, 0.62])
+    assert claims.split_hz(loop_with((0.6, 0.03, AREAS), (0.62, 0.06, LOCAL))) == []
+
+
+def test_a_pole_that_the_coarser_model_lacks_lowers_the_interval_but_does_not_cap_it():
+    real, faint = (1.05, 0.2, AREAS), (0.88, 0.06, LOCAL)
+    loop = loop_with(real, faint)
+    confirmed, alone = (
+        claims.modes_under(loop, claims.Witnesses(loop, coarser, []), loop.no_gain, KUNDUR)
+        for coarser in (loop, loop_with(real))
+    )
+    assert claims.claim_on(confirmed, KUNDUR).interval[1] < 0.08
+    low, high = claims.claim_on(alone, KUNDUR).interval
+    assert low < 0.06 and high > 0.2

@@ -15,6 +15,7 @@ from support.probed import (
 
 from hil.design.cost import HARM_ALLOWED, SLACK
 from hil.design.designer import Designer
+from hil.design.stance import FIRM
 from hil.errors import Refusal
 from hil.plant import open_loop_modes
 
@@ -110,3 +111,13 @@ def test_the_costs_gradient_is_its_slope(found, share):
     for direction in best * np.random.default_rng(0).standard_normal((3, *best.shape)):
         above, below = (cost(share * best + step * direction).cost for step in (1e-5, -1e-5))
         assert np.sum(slope * direction) == pytest.approx((above - below) / 2e-5, rel=0.01)
+
+
+@pytest.mark.parametrize(("seconds", "firmed"), [(600, True), (200, False)])
+def test_damping_to_spare_buys_a_coarser_gain_but_only_on_a_long_record(seconds, firmed):
+    designer = designer_of("ieee68", seconds)
+    usual = designer.synthesis.best(designer.fit.sites, designer.channels, designer.loop.no_gain)[0]
+    found = designer.design().gains
+    saved = designer.cost(usual, FIRM) - designer.cost(found.matrix(reactive=False), FIRM)
+    assert (saved > 0.001) == firmed
+    assert true_modes(found, probed("ieee68", seconds)[0]).least_damping > 0.1

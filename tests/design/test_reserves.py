@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from support.probed import KUNDUR, designed, true_modes
+from support.probed import KUNDUR, designed, designer_of, probed, true_modes
 
 from hil.design.law import Gains
 from hil.design.margins import Robustness
 from hil.design.reserves import Lost, likely_losses, reserve
+from hil.design.stance import USUAL
 
 SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
 
@@ -53,7 +54,19 @@ def test_only_the_parts_that_a_law_uses_matter():
 def test_an_idle_converter_is_no_part_of_the_margins_however_strong_it_is():
     designer, found = designed()
     gain = 3 * found.gains.matrix(reactive=False) * [[1], [0]]
-    costs = [
-        Robustness(designer.loop, np.array([1.0, rating]), None).cost(gain)[0] for rating in (1, 30)
-    ]
+    margins = (Robustness(designer.loop, np.array([1.0, rating]), None) for rating in (1, 30))
+    costs = [each.cost(gain, USUAL.fineness)[0] for each in margins]
     assert costs[1] == pytest.approx(costs[0]) and costs[0] > 0
+
+
+def test_a_reserve_is_bold_only_if_the_converters_that_are_left_barely_reach_a_mode():
+    plant, designer = probed("ieee68", 600)[0], designer_of("ieee68", 600)
+    gain = designer.design().gains.matrix(reactive=False)
+    spare, alone = (
+        reserve(designer, gain, designer.cost(gain), Lost((), (name,)), search=True)
+        for name in ("VSC20", "VSC42")
+    )
+    assert spare.careful is None
+    bold, careful = (true_modes(each.gains, plant).least_damping for each in (alone, alone.careful))
+    assert bold > careful + 0.005
+    assert alone.interval[0] <= alone.careful.interval[0] < careful
