@@ -14,7 +14,7 @@ from hil.control.campaign import FIRST_REVIEW_S, REST_S, ROUNDS, SPACING, Campai
 from hil.control.history import History
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Event, Finding, Verified
-from hil.control.probe import Shape, peaks
+from hil.control.probe import Shape, peaks, reserve_peaks
 from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
 from hil.control.stock import Stock
@@ -98,13 +98,14 @@ class Adaptation(Schedule):
         self.probing = test is not None and test.probing
         if test is None:
             return []
-        if commanding != test.commanding:
-            test.commanding = commanding
-            self._tell(test)
+        told = test.commanding, test.needs_probe
+        test.commanding = commanding
         if commanding or (not test.needs_probe and self.wanted is self.no_gains):
             test.advance(step_s)
             if self.probing:
                 self._unprobed_s = -REST_S
+        if told != (test.commanding, test.needs_probe):
+            self._tell(test)
         return []
 
     def reserve_for(self, lost: Lost) -> Reserve | None:
@@ -324,10 +325,14 @@ class Adaptation(Schedule):
         """
         goal = self.setup.goal
         tried = (had_law and test.probed_s >= LEAST_PROBED_S) or self.design is None
+        was_probing = test.needs_probe
         test.needs_probe = not (tried and claims.likely_met(self.claim, goal))
         if finding.open_modes:
             inside = claims.in_band(finding.open_modes, goal)
             wanted = peaks(inside, finding.reach, goal.target_damping)
+            if self.design and was_probing and not test.needs_probe:
+                alone = reserve_peaks(inside, finding.reach, goal.target_damping)
+                wanted = alone if alone and test.extend() else wanted
             self.shape = Shape(self.design.modes if self.design else finding.open_modes, wanted)
         self._tell(test)
 

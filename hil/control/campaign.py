@@ -1,6 +1,7 @@
 """The clock of one test: when it probes, and when its data are reviewed."""
 
 from dataclasses import dataclass
+from math import inf
 
 FIRST_REVIEW_S = 60.0
 FIRST_REVIEWS_S = (FIRST_REVIEW_S, 110.0)
@@ -10,6 +11,8 @@ SPACING = 1.5
 """Each later review has this many times the data of the last, or a minute more."""
 ROUNDS = 2
 REST_S = 10.0
+FOR_RESERVES_S = 50.0
+"""So long the probe goes on, once, for what only a reserve law needs to know."""
 
 
 @dataclass
@@ -31,6 +34,7 @@ class Campaign:
         self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S
         self._review_s = self._first_reviews_s[0]
         self._resume_s = self._rested_after_s = 0.0
+        self._extended, self._stop_s = False, inf
 
     @property
     def probing(self) -> bool:
@@ -45,14 +49,24 @@ class Campaign:
         """The review that is due is the last."""
         return self._review_s >= ROUNDS * self.round_s
 
+    def extend(self) -> bool:
+        """Let a probe that is about to stop go on for the reserves, unless it already has."""
+        if self._extended:
+            return False
+        self._extended = self.needs_probe = True
+        self._stop_s = self.elapsed_s + FOR_RESERVES_S
+        return True
+
     def advance(self, step_s: float) -> None:
         self.probed_s += step_s * self.probing
         self.elapsed_s += step_s
+        if self.elapsed_s >= self._stop_s:
+            self.needs_probe, self._stop_s = False, inf
         if self.probed_s >= self._rested_after_s + self.round_s:
             self._rested_after_s, self._resume_s = self.probed_s, self.elapsed_s + REST_S
 
     def reviewed(self) -> None:
-        self.reviews += 1
+        self.reviews, self._stop_s = self.reviews + 1, inf
         if self.reviews < len(self._first_reviews_s):
             self._review_s = self._first_reviews_s[self.reviews]
             return

@@ -157,8 +157,12 @@ def _steep(demands: Floats) -> str | None:
 
 def _widening(swings_rad: Floats) -> str | None:
     """On the way to a loss of synchronism the demand rises unevenly, and the angles do not."""
-    rising = len(swings_rad) > RISES and (swings_rad[1:] > EACH_RISE * swings_rad[:-1]).all()
-    if rising and swings_rad[-1] > max(WIDE_RAD, ALL_RISES * swings_rad[0]) and swings_rad[0] > 0:
+    if (
+        len(swings_rad) > RISES
+        and swings_rad[0] > WIDE_RAD / 3
+        and swings_rad[-1] > max(WIDE_RAD, ALL_RISES * swings_rad[0])
+        and (swings_rad[1:] > EACH_RISE * swings_rad[:-1]).all()
+    ):
         return _grew(swings_rad[-1] / swings_rad[0], RISES)
     return None
 

@@ -22,6 +22,8 @@ FOCUS = 0.15
 ELSEWHERE = 0.15
 AMPLE = 1.5
 """A mode with this many times the target damping draws no power."""
+ALONE = 0.2
+"""A converter holds a mode alone if no other has this share of its effect."""
 
 
 class Peak(NamedTuple):
@@ -52,11 +54,22 @@ def peaks(modes: Sequence[Mode], reach: Sequence[Reach], target: float) -> list[
     ]
 
 
+def reserve_peaks(modes: Sequence[Mode], reach: Sequence[Reach], target: float) -> list[Peak]:
+    """For each weak mode that one converter holds alone, the others. That one stays silent."""
+    weak_hz = [mode.frequency_hz for mode in modes if mode.damping_interval[1] < target]
+    found = []
+    for each in reach:
+        others = [float(share < ALONE) for share in each.shares.values()]
+        if each.frequency_hz in weak_hz and 0 < sum(others) == len(others) - 1:
+            found.append(Peak(each.frequency_hz, others))
+    return found
+
+
 def multisine(channels: int, frames_per_s: int, shape: Shape | None = None) -> Floats:
     """One period at unit rms, shape (frames, channels). Frame `index` takes row `index % frames`.
 
     The channels take turns on the frequency lines, so all can probe at once and still be told
-    apart.
+    apart. One that is wanted nowhere is silent.
     """
     lines = _lines(channels, frames_per_s)
     frames = 2 * (len(lines) - 1)
@@ -72,7 +85,7 @@ def multisine(channels: int, frames_per_s: int, shape: Shape | None = None) -> F
         damping = np.clip(mode.damping_ratio, _NARROWEST_NOTCH, CALM_DAMPING)
         height = np.minimum(height, np.hypot(detuning, damping) / np.hypot(detuning, CALM_DAMPING))
     wave = np.fft.irfft(lines * height[:, None] * focus, frames, axis=0)
-    return wave / wave.std(axis=0)
+    return wave / np.where(wave.any(axis=0), wave.std(axis=0), 1.0)
 
 
 @cache

@@ -84,5 +84,5 @@ class Prober:
     def _made(self, shape: Shape) -> Floats:
         wave = self.sizes_pu * multisine(self._setup.channels, self._setup.frames_per_s, shape)
         if peak_pu := self._setup.control.probe_peak_pu:
-            wave *= np.minimum(1.0, peak_pu / np.abs(wave).max(axis=0))
+            wave *= peak_pu / np.maximum(peak_pu, np.abs(wave).max(axis=0))
         return wave

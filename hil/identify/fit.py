@@ -24,6 +24,8 @@ REGRESSORS = 560
 LAGS = (5, 40)
 """Few sites get a long memory, and many a short one."""
 SHORT_LAGS = 8
+REVISED_REGRESSORS = 120
+"""After a change, all that is forgotten must be learnt again from a minute or two."""
 AMPLE_ROWS = 40
 """A long memory tells apart the modes that the sites cannot, and makes the fit noisy. So where
 there are many sites to each weak mode it is cut, until there are this many rows to a regressor."""
@@ -81,7 +83,8 @@ class Fit:
         white = whitening(self.fullest.outputs, self.fullest.commands)
         self._bend = BEND_PER_RAD * np.linalg.norm(white[:, :-1], 2)
         # What a change makes it forget includes that far lags are small.
-        longest = self.lags(signals, SHORT_LAGS if self.earlier_s else LAGS[1])
+        revised = min(SHORT_LAGS, REVISED_REGRESSORS // signals)
+        longest = self.lags(signals, max(revised, LAGS[0]) if self.earlier_s else LAGS[1])
         self._regress(white, longest)
         self._longest = self.regression, self.reduction
         self.weak_modes = _weak_modes(self.reduction.model())

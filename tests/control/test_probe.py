@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from support.control import make_setup
 
-from hil.control.probe import BAND_HZ, MAIN_BAND_HZ, Peak, Shape, multisine, peaks
+from hil.control.campaign import FOR_RESERVES_S, Campaign
+from hil.control.probe import BAND_HZ, MAIN_BAND_HZ, Peak, Shape, multisine, peaks, reserve_peaks
 from hil.control.prober import Prober
 from hil.design.outcome import Reach
 from hil.identify.mode import Mode
@@ -124,3 +125,24 @@ def test_the_probe_glides_over_the_governors_steps():
         sizes.append(abs(prober.value(7, probing=True)[0]))
     assert sizes[-1] == pytest.approx(4 * sizes[399])
     assert np.diff(sizes).max() < 0.05 * sizes[-1]
+
+
+def test_for_the_reserves_only_those_probe_that_barely_move_a_mode_which_another_holds_alone():
+    modes = [mode(0.5, 0.03), mode(0.8, 0.03), mode(1.0, 0.03), mode(1.2, 0.15)]
+    shares = [(1, 0.5), (0.04, 1), (0, 0), (1, 0.01)]
+    reach = [
+        Reach(each.frequency_hz, dict(zip("ab", share, strict=True)))
+        for each, share in zip(modes, shares, strict=True)
+    ]
+    wanted = reserve_peaks(modes, reach, target=0.1)
+    assert wanted == [Peak(0.8, [1, 0])]
+    assert multisine(2, 10, Shape(wanted=wanted)).std(axis=0) == pytest.approx([1, 0])
+
+
+def test_a_test_goes_on_probing_for_the_reserves_once_and_for_a_limited_time():
+    test = Campaign("", round_s=600, needs_probe=False)
+    assert test.extend() and test.probing
+    for _ in range(100):
+        test.advance(1.0)
+    assert test.probed_s == FOR_RESERVES_S
+    assert not test.extend() and not test.probing
