@@ -162,6 +162,8 @@ def _widening(swings_rad: Floats) -> str | None:
         and swings_rad[0] > WIDE_RAD / 3
         and swings_rad[-1] > max(WIDE_RAD, ALL_RISES * swings_rad[0])
         and (swings_rad[1:] > EACH_RISE * swings_rad[:-1]).all()
+        # A forced oscillation takes its largest stride at once.
+        and np.diff(swings_rad).argmax() > 0
     ):
         return _grew(swings_rad[-1] / swings_rad[0], RISES)
     return None

@@ -18,7 +18,7 @@ from hil.identify.cleaning import without_large_swings
 from hil.identify.fit import Fit
 from hil.identify.mode import Mode
 from hil.identify.record import Record
-from hil.identify.remains import unforced
+from hil.identify.remains import doubted, unforced
 
 LEAST_NEW_S = 8.0
 """A few cycles. With less data since a change, a fit can condemn a good law."""
@@ -62,7 +62,7 @@ class Watch(Job):
             if (linear := without_large_swings(record)) is not record:
                 reading = second_opinion.meter_reading(linear, self.sites, sites)
             lines_hz = [line.frequency_hz for line in (*finding.forced, *reading.forced)]
-            finding = replace(finding, modes=unforced(reading.modes, lines_hz))
+            finding = replace(finding, modes=doubted(unforced(reading.modes, lines_hz), lines_hz))
         return finding
 
 
