@@ -56,6 +56,8 @@ class Adaptation(Schedule):
         """That record from before the last change, as a prior."""
         self._evidence: Evidence | None = None
         """Of the last review on this grid, from which a law that is installed gets its reserves."""
+        self._usual_shape = self.shape
+        """What the probe returns to after a spell for the reserves, which leaves some silent."""
         self._measured = False
         """A test has shown what the gains in force do on this grid, even if they are zero."""
         self._since_s = self._watch_at_s = self._meter_at_s = inf
@@ -73,7 +75,7 @@ class Adaptation(Schedule):
     def start_test(self, why: str, time_s: float) -> list[Event]:
         if self._test is None:
             return self._start_test(why, time_s)
-        self._test.needs_probe, self._test.why = True, why
+        self._test.needs_probe, self._test.why, self.shape = True, why, self._usual_shape
         self._tell(self._test)
         return []
 
@@ -210,7 +212,7 @@ class Adaptation(Schedule):
             return self.changed(loss, time_s, time_s - FIRST_REVIEW_S)
         if time_s < self._may_test_s:
             return []
-        self.shape = Shape(weak=finding.modes)
+        self.shape = self._usual_shape = Shape(weak=finding.modes)
         claim = claims.claim_on(finding.modes, goal)
         if claims.all_met(claim):
             return self._start_test("the grid seems damped by itself", time_s, probing=False)
@@ -249,7 +251,7 @@ class Adaptation(Schedule):
         self, why: str, time_s: float, probing: bool = True, quick: bool = False
     ) -> list[Event]:
         self._test = Campaign(why, self.setup.control.probe_round_s, quick, probing)
-        self.settled, self._measured = False, False
+        self.settled, self._measured, self.shape = False, False, self._usual_shape
         self._tell(self._test)
         return [Event(time_s, "probe", f"a probing test is due: {why}")] if probing else []
 
@@ -329,11 +331,12 @@ class Adaptation(Schedule):
         test.needs_probe = not (tried and claims.likely_met(self.claim, goal))
         if finding.open_modes:
             inside = claims.in_band(finding.open_modes, goal)
-            wanted = peaks(inside, finding.reach, goal.target_damping)
-            if self.design and was_probing and not test.needs_probe:
-                alone = reserve_peaks(inside, finding.reach, goal.target_damping)
-                wanted = alone if alone and test.extend() else wanted
-            self.shape = Shape(self.design.modes if self.design else finding.open_modes, wanted)
+            known = inside, finding.reach, goal.target_damping
+            weak = self.design.modes if self.design else finding.open_modes
+            self.shape = self._usual_shape = Shape(weak, peaks(*known))
+            stopping = self.design and was_probing and not test.needs_probe
+            if stopping and (alone := reserve_peaks(*known)) and test.extend():
+                self.shape = Shape(weak, alone)
         self._tell(test)
 
     def _conclude(
@@ -352,6 +355,7 @@ class Adaptation(Schedule):
 
     def _stop(self, outcome: str, time_s: float, retry_after_s: float) -> None:
         self._test, self.settled, self.activity = None, True, f"watching; {outcome}"
+        self.shape = self._usual_shape
         self._may_test_s = (
             time_s + retry_after_s if self.setup.control.adapt or not self.design else inf
         )
