@@ -104,6 +104,8 @@ def judgement(damping: Json, target: float) -> tuple[Tone, str]:
             if sure
             else ("plain", f"probably at or above {goal}, but not confirmed")
         )
+    if high - target > target - low:
+        return "warn", f"but so uncertain that it may well meet {goal}"
     if high >= target:
         return "warn", f"probably under {goal}"
     return "bad" if least < min(POOR_DAMPING, target) else "warn", f"under {goal}"

@@ -105,6 +105,11 @@ STATES = {
         ("plain", "from a probing test 90 s ago.No PMU is near G4."),
         ("plain", "gains that are not verified"),
     ),
+    "a mode in doubt": (
+        lambda: showing("with control", Mode(0.63, 0.021, (0.01, 1.0), SHAPE)),
+        ("warn", "Damping is 2.1 %, but so uncertain that it may well meet"),
+        ("plain", "gains that are not verified"),
+    ),
     "verified": (
         lambda: showing("with control", DAMPED, verified=True, activity="watching"),
         ("good", "Damping is 11.6 %, at or above the 10 % target"),
