@@ -50,6 +50,13 @@ def mode(frequency_hz, damping):
     return Mode(frequency_hz, damping, (damping, damping), {})
 
 
+def reach(modes, shares):
+    return [
+        Reach(each.frequency_hz, dict(zip("ab", share, strict=True)))
+        for each, share in zip(modes, shares, strict=True)
+    ]
+
+
 def heights(shape, *line_hz):
     """Of the shaped probe's lines, over those of the plain one."""
     shaped, plain = (np.abs(np.fft.rfft(multisine(1, 10, each)[:, 0])) for each in (shape, None))
@@ -74,11 +81,7 @@ def test_the_power_goes_to_the_modes_that_are_wanted_but_leaves_no_line_empty():
 def test_a_converter_probes_most_at_the_weak_mode_that_it_moves_least():
     modes = [mode(0.5, 0.03), mode(0.8, 0.03), mode(1.1, 0.13), mode(1.4, 0.2)]
     shares = [(1, 0.1), (0.04, 1), (1, 1), (1, 1)]
-    reach = [
-        Reach(each.frequency_hz, dict(zip("ab", share, strict=True)))
-        for each, share in zip(modes, shares, strict=True)
-    ]
-    wanted = peaks(modes, reach, target=0.1)
+    wanted = peaks(modes, reach(modes, shares), target=0.1)
     assert [each.frequency_hz for each in wanted] == [0.5, 0.8, 1.1]
     power = np.abs(np.fft.rfft(multisine(2, 10, Shape(wanted=wanted)), axis=0)) ** 2
     slow, fast, local = (power[line - 2 : line + 2].sum(axis=0) for line in (50, 80, 110))
@@ -130,11 +133,7 @@ def test_the_probe_glides_over_the_governors_steps():
 def test_for_the_reserves_only_those_probe_that_barely_move_a_mode_which_another_holds_alone():
     modes = [mode(0.5, 0.03), mode(0.8, 0.03), mode(1.0, 0.03), mode(1.2, 0.15)]
     shares = [(1, 0.5), (0.04, 1), (0, 0), (1, 0.01)]
-    reach = [
-        Reach(each.frequency_hz, dict(zip("ab", share, strict=True)))
-        for each, share in zip(modes, shares, strict=True)
-    ]
-    wanted = reserve_peaks(modes, reach, target=0.1)
+    wanted = reserve_peaks(modes, reach(modes, shares), target=0.1)
     assert wanted == [Peak(0.8, [1, 0])]
     assert multisine(2, 10, Shape(wanted=wanted)).std(axis=0) == pytest.approx([1, 0])
 
