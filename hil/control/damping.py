@@ -110,12 +110,12 @@ class DampingBook:
     def read(self, finding: Finding, judged: Gains, time_s: float) -> None:
         """A finding with `open_modes` comes from a model, whose `modes` are under `judged`."""
         if finding.claim:
-            self._provisional = finding.provisional
+            self._provisional = not finding.showable
         if judged is self._untried and (finding.claim or finding.modes):
             self._untried = None
         if finding.design:
             self._untried = finding.design.gains
-        if finding.provisional:
+        if not finding.showable:
             return
         if (tested_s := self._tested_s) is not None:
             self._reserves |= {(r.sites, r.converters): (r, tested_s) for r in finding.reserves}

@@ -15,7 +15,7 @@ from hil.design.reserves import Lost, reserve
 from hil.errors import InputError, Refusal
 from hil.identify import change
 from hil.identify.cleaning import without_large_swings
-from hil.identify.fit import Fit
+from hil.identify.fit import SETTLED_S, Fit
 from hil.identify.mode import Mode
 from hil.identify.record import Record
 from hil.identify.remains import doubted, unforced
@@ -152,6 +152,7 @@ class Review(Job):
             claim=claim,
             provisional=designer.fit.provisional or _uses_unfitted_site(designer, gain),
             reach=designer.reach(claim),
+            early=self.evidence.earlier is not None and designer.fit.usable_s < SETTLED_S,
         )
 
     def _objection(self, designer: Designer, claim: Claim) -> str | None:

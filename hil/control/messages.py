@@ -110,6 +110,13 @@ class Finding:
     """Its model leans on data from before the last change, and may be as wrong as they now are."""
     reach: list[Reach] = field(default_factory=list)
     """Of the converters, for each of `open_modes`."""
+    early: bool = False
+    """Its data are from so soon after a change that the grid was still moving."""
+
+    @property
+    def showable(self) -> bool:
+        """Whether its damping may be put before people."""
+        return not self.provisional and (not self.early or self.verdict == "holds")
 
     def over(self, earlier: "Finding") -> "Finding":
         """The modes as now known: this finding's, or else those that still hold from before."""

@@ -95,6 +95,7 @@ def modes_under(
     halves = np.minimum(halves, np.maximum(LOOSE, damping / 2))
     plainly = np.maximum(damping, _twins_damping(witnesses.coarser, gain, poles))
     highs = np.maximum(damping + halves, plainly + 2 * (plainly - LOOSE))
+    highs[plainly > np.maximum(damping + halves, LOOSE)] = 1.0
     shapes = loop.to_angles @ motion.outputs[:, chosen]
     shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]
     modes = [

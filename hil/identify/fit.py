@@ -42,6 +42,8 @@ EARLIER_UNTIL_S = 240.0
 OWN_ROWS = 16
 """What was recorded before a change is the prior until the new record is this long, or has this
 many rows to each regressor of a short memory."""
+SETTLED_S = 120.0
+"""With less data since a change, a fit is good to design on and too rough to show."""
 MOVING_S = 30.0
 """For so long after a change the grid still moves. That is dropped once it can be spared."""
 BEND_PER_RAD = 0.03
@@ -115,7 +117,7 @@ class Fit:
 
     @property
     def leans_on_earlier(self) -> bool:
-        return self.earlier_s > 0 and self.usable_s < EARLIER_UNTIL_S / 2
+        return self.earlier_s > 0 and self.usable_s < SETTLED_S
 
     @property
     def provisional(self) -> bool:

@@ -111,3 +111,12 @@ def test_what_leans_on_data_from_before_a_change_is_not_shown(book):
         book.read(replace(TESTED, claim=claim, provisional=provisional), GAINS, 1310.0)
         book.hear(claim, GAINS, [], 1310.0)
         assert book.now.claim.least_damping == least
+
+
+def test_a_short_fit_of_a_grid_that_was_still_moving_is_shown_only_if_it_verifies(book):
+    book.hear(Claim(), GAINS, [Event(1300.0, "change", "an angle has moved")], 1300.0)
+    for verdict, least in (("short", None), ("holds", 0.116)):
+        claim = claim_of([DAMPED], CONTROL)
+        book.read(replace(TESTED, claim=claim, early=True, verdict=verdict), GAINS, 1380.0)
+        book.hear(claim, GAINS, [], 1380.0)
+        assert book.now.claim.least_damping == least
