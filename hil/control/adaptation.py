@@ -19,6 +19,7 @@ from hil.control.schedule import Job, Schedule
 from hil.control.settings import Setup
 from hil.control.stock import Stock
 from hil.design import claims
+from hil.design.law import Gains
 from hil.design.outcome import Claim, Design, Reserve
 from hil.design.reserves import Lost
 from hil.identify.change import SETTLING_S
@@ -146,9 +147,9 @@ class Adaptation(Schedule):
             change = f"the gains of the last run are not used: {change}"
         return self._start_afresh(change, time_s, since_s)
 
-    def note_far_move(self) -> None:
-        if self._test:
-            self._test.far = self._test.quick
+    def note_far_move(self, fallen: str) -> None:
+        if self._test and self._test.quick:
+            self._test.fallen = fallen
 
     def step_down(self, harm: str, time_s: float) -> list[Event]:
         """Nothing that was learnt is trusted: a converter may have been reversed."""
@@ -170,9 +171,15 @@ class Adaptation(Schedule):
             redesign=not test.ends and self._may_redesign(test),
             enough=test.elapsed_s >= REFINED_S or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
-            halve=test.far and not test.reviews,
+            halve=self._to_halve(test),
             offered=self._offered.design.gains if self._offered else None,
         )
+
+    def _to_halve(self, test: Campaign) -> Gains | None:
+        """The site that fell behind may have lost its machine, and would then mislead the law."""
+        if test.fallen is None or test.reviews or self.wanted.is_zero:
+            return None
+        return self._stock.without(test.fallen) or self.wanted
 
     def _may_redesign(self, test: Campaign) -> bool:
         """A law that does harm is replaced in any case."""
@@ -316,7 +323,7 @@ class Adaptation(Schedule):
         self.urgent = finding.verdict == "harmful"
         self._test.why = "new gains are to be verified"
         told = f"{measured}; {design.summary}"
-        if review.halve and not review.gains.is_zero:
+        if review.halve:
             told = "the grid has moved far, so the gains are halved until it is known again"
         return [*events, Event(time_s, "design", told)]
 

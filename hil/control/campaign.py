@@ -27,8 +27,8 @@ class Campaign:
     probed_s: float = 0.0
     reviews: int = 0
     commanding: bool = True
-    far: bool = False
-    """The change that began it has moved the grid far."""
+    fallen: str | None = None
+    """The site that was left behind, if the change that began it has moved the grid far."""
 
     def __post_init__(self) -> None:
         self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S

@@ -93,8 +93,8 @@ class Review(Job):
     """Gains that meet the target are kept, though better ones could be had."""
     late: bool = False
     """The test has lasted so long that a small saving is not worth another law."""
-    halve: bool = False
-    """The grid has moved so far that no model can yet say what the gains do there."""
+    halve: Gains | None = None
+    """To be taken at half, where the grid has moved so far that no model can yet judge a law."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -106,8 +106,8 @@ class Review(Job):
             finding = self._judged(designer, gain)
             if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            if self.halve and gain.any():
-                return replace(finding, verdict="harmful", design=designer.halved(gain))
+            if self.halve:
+                return replace(finding, verdict="harmful", design=designer.halved(self.halve))
             if designer.fit.usable_s < LEAST_NEW_S:
                 return replace(finding, verdict="short")
             finding = replace(finding, design=self._better(designer, gain, finding))

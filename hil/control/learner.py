@@ -41,8 +41,8 @@ class Learner:
         """Call once a second."""
         if step := self._steps.look(self.memory.history.since(time_s - STEP_RECORD_S), time_s):
             self.restart(self.schedule.changed(step.text, time_s, time_s - step.ago_s + FAULT_S))
-            if step.far:
-                self.schedule.note_far_move()
+            if step.fallen:
+                self.schedule.note_far_move(step.fallen)
 
     def ask_for_work(self, time_s: float) -> None:
         jobs = self._jobs

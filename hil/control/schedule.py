@@ -95,8 +95,8 @@ class Schedule(ABC):
     def note_probe(self) -> None:  # noqa: B027
         """Called on each frame of a probe that is not its own."""
 
-    def note_far_move(self) -> None:  # noqa: B027
-        """Called after `changed`, if the change has moved the grid far."""
+    def note_far_move(self, fallen: str) -> None:  # noqa: B027
+        """Called after `changed`, if the grid has moved far and left this site behind."""
 
     def observe(self, sample: Sample) -> None:  # noqa: B027
         """Called with each sample that is sound at every site, for what History does not keep."""

@@ -44,6 +44,11 @@ class Stock:
         self._missing = None if found or lost in self._tried else lost
         return found
 
+    def without(self, site: str) -> Gains | None:
+        """Only if that reserve is at hand. None is made for it."""
+        found = self._reserves.get(Lost((site,)))
+        return found.gains if found else None
+
     def job_for_now(self, number: int) -> Prepare | None:
         missing, self._missing = self._missing, None
         return self._prepare(number, [missing], True) if missing else None

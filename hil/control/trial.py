@@ -16,11 +16,10 @@ PHASE_S = 3.0
 SHARE = 0.5
 CLEAR_PER_S = 0.025
 """A rate of growth, or a difference of two, that counts."""
-GROWING_PER_S, PLAIN_PER_S = 0.1, 0.15
-"""A swing that grew this fast, and slows by this much, needs no more proof and cannot wait for it.
-
-A forced one that builds up slows too, but by less. One that dies away at half the output can wait:
-it may be a fault's ring-down.
+GROWING_PER_S, PLAIN_PER_S = 0.1, 0.075
+"""A swing that grew this fast, and slows by this much more than a forced one does as it builds up,
+needs no more proof and cannot wait for it. One that dies away at half the output can wait: it may
+be a fault's ring-down.
 """
 GRAVE_RAD = np.radians(65)
 """Near the loss of synchronism all growth slows, and no return to the full output is risked."""
@@ -59,7 +58,7 @@ class Trial:
         self._rates.append(growth_per_s(np.array(settled), self._frames_per_s))
         before, half, *after = self._rates
         if not after:
-            plain = before > GROWING_PER_S and before - half > PLAIN_PER_S and half > -CLEAR_PER_S
+            plain = before > GROWING_PER_S and -CLEAR_PER_S < half < _forced(before) - PLAIN_PER_S
             grave = before > CLEAR_PER_S and before - half > CLEAR_PER_S
             return "feeds" if plain or (grave and self._swing_rad > GRAVE_RAD) else None
         # A swing that has all but gone was forced, and the forcing has ended.
@@ -67,6 +66,11 @@ class Trial:
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:
             return "feeds"
         return "grid grows" if lasts and min(self._rates) > CLEAR_PER_S else "steady"
+
+
+def _forced(rate_per_s: float) -> float:
+    """The rate one phase later, of a swing that grows by equal strides."""
+    return rate_per_s / (1 + rate_per_s * (PHASE_S + _SETTLES_S))
 
 
 def _size(swing: Floats) -> float:

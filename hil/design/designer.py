@@ -165,8 +165,9 @@ class Designer:
             first = first or objection
         raise Refusal(f"no safe gain was found: the best one {first}")
 
-    def halved(self, gain: Floats) -> Design:
+    def halved(self, gains: Gains) -> Design:
         """Unchecked. Half a law seldom feeds a swing, and still holds a grid that needs one."""
+        gain = gains.matrix(self.goal.use_reactive)
         return self.evidence(gain / 2, LoopFit(self.fit, gain).margin(0.5))
 
     def evidence(self, gain: Floats, modulus: float | None) -> Design:

@@ -65,8 +65,8 @@ class Step(NamedTuple):
     text: str
     ago_s: float
     """How long before the record's end it began."""
-    far: bool
-    """The operating point is no longer anywhere near what it was."""
+    fallen: str | None
+    """The site that fell behind most, if the grid is no longer anywhere near where it was."""
 
 
 class StepWatch:
@@ -106,7 +106,8 @@ class StepWatch:
         onset = int(np.argmax(bends > bends.max() / 2)) + 1
         swung = _shift(steady_baseline(record.last(STEP_S / 3)).angles_rad - before)
         far = swung is not None and swung.size_rad > FAR_RAD
-        return Step(shift.told(self._sites), (len(angles) - onset) * record.step_s, far)
+        fallen = self._sites[shift.behind] if far else None
+        return Step(shift.told(self._sites), (len(angles) - onset) * record.step_s, fallen)
 
 
 class _Shift(NamedTuple):

@@ -149,6 +149,11 @@ def test_a_swing_that_dies_at_half_the_output_may_be_a_ring_down_and_is_tried_in
     assert first_finding(1.5, -0.1, 0.5) is None
 
 
+@pytest.mark.parametrize(("before_per_s", "half_per_s"), [(0.53, 0.16), (0.34, 0.18), (0.31, 0.13)])
+def test_a_swing_that_slows_only_as_a_forced_one_does_is_no_proof(before_per_s, half_per_s):
+    assert first_finding(before_per_s, half_per_s, np.radians(55)) is None
+
+
 def test_near_the_loss_of_synchronism_a_slight_slowing_is_proof_enough():
     assert first_finding(0.2, 0.12, 0.1) is None
     assert first_finding(0.2, 0.12, 1.3) == "feeds"
