@@ -30,8 +30,9 @@ LEAST_ERROR = 0.001
 LOOSE = 0.1
 """A pole with twice this damping is placed only loosely, and may be no mode at all."""
 CROWD, MANY_SITES = 5, 16
-MOST_VOUCHED = 0.15
-"""A mode with more damping may not show at all, so no more is vouched for as the least."""
+MOST_VOUCHED = WEAK_DAMPING
+"""A mode with more damping may not show at all, or read as nearly twice as damped where weaker
+ones lie near. So no more is vouched for as the least."""
 MOST_OVER_LOW = 0.02
 """The damping that is claimed is at most this far above the lower end of its interval."""
 UNSEEN = "a mode that moves no PMU, or that nothing excites, cannot be seen and is not covered"

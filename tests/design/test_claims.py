@@ -49,10 +49,15 @@ def test_an_objection_withholds_the_claim_and_is_given_as_the_reason():
 @pytest.mark.parametrize(("weak_hz", "met"), [(1.3, True), (1.005, False), (0.9, False)])
 def test_the_claim_covers_the_band_and_what_may_lie_just_inside_it(weak_hz, met):
     goal = replace(KUNDUR, band_hz=(0.1, 1.0))
-    claim = claims.confirmed(claims.claim_on([mode(0.6, 0.15), mode(weak_hz, 0.03)], goal), None)
+    claim = claims.confirmed(claims.claim_on([mode(0.6, 0.13), mode(weak_hz, 0.03)], goal), None)
     assert claim.meets_target == met
-    assert claim.least_damping == (0.15 if met else 0.03)
+    assert claim.least_damping == (0.13 if met else 0.03)
     assert claims.UNSEEN in claim.remarks
+
+
+def test_a_mode_of_12_percent_that_reads_as_21_is_claimed_within_3_points():
+    claim = claims.claim_on([mode(0.86, 0.214, half=0.063)], KUNDUR)
+    assert claim.interval[0] <= 0.12 < claim.least_damping < 0.15
 
 
 def test_a_band_in_which_no_mode_shows_is_not_claimed():
