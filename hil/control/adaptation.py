@@ -341,8 +341,10 @@ class Adaptation(Schedule):
             known = inside, finding.reach, goal.target_damping
             weak = self.design.modes if self.design else finding.open_modes
             self.shape = self._usual_shape = Shape(weak, peaks(*known))
-            stopping = self.design and was_probing and not test.needs_probe
-            if stopping and (alone := reserve_peaks(*known)) and test.extend():
+            alone = reserve_peaks(*known) if was_probing or test.extensions else []
+            if test.extensions:
+                alone = [peak for peak in alone if peak.frequency_hz in finding.lone_hz]
+            if alone and self.design and not test.needs_probe and test.extend():
                 self.shape = Shape(weak, alone)
         self._tell(test)
 

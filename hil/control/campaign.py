@@ -11,8 +11,8 @@ SPACING = 1.5
 """Each later review has this many times the data of the last, or a minute more."""
 ROUNDS = 2
 REST_S = 10.0
-FOR_RESERVES_S = 50.0
-"""So long the probe goes on, once, for what only a reserve law needs to know."""
+FOR_RESERVES_S = (50.0, 100.0)
+"""So long the probe may go on, and then once more, for what only a reserve law needs to know."""
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Campaign:
     """While commanding, or while listening is all that it needs."""
     probed_s: float = 0.0
     reviews: int = 0
+    extensions: int = 0
     commanding: bool = True
     fallen: str | None = None
     """The site that was left behind, if the change that began it has moved the grid far."""
@@ -34,7 +35,7 @@ class Campaign:
         self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S
         self._review_s = self._first_reviews_s[0]
         self._resume_s = self._rested_after_s = 0.0
-        self._extended, self._stop_s = False, inf
+        self._stop_s = inf
 
     @property
     def probing(self) -> bool:
@@ -50,11 +51,11 @@ class Campaign:
         return self._review_s >= ROUNDS * self.round_s
 
     def extend(self) -> bool:
-        """Let a probe that is about to stop go on for the reserves, unless it already has."""
-        if self._extended:
+        """Probe for the reserves alone, unless they have had their share."""
+        if self.extensions == len(FOR_RESERVES_S):
             return False
-        self._extended = self.needs_probe = True
-        self._stop_s = self.elapsed_s + FOR_RESERVES_S
+        self._stop_s = self.elapsed_s + FOR_RESERVES_S[self.extensions]
+        self.extensions, self.needs_probe = self.extensions + 1, True
         return True
 
     def advance(self, step_s: float) -> None:

@@ -152,6 +152,7 @@ class Review(Job):
             claim=claim,
             provisional=designer.fit.provisional or _uses_unfitted_site(designer, gain),
             reach=designer.reach(claim),
+            lone_hz=designer.lone_hz(),
             early=self.evidence.earlier is not None and designer.fit.usable_s < SETTLED_S,
         )
 

@@ -110,6 +110,8 @@ class Finding:
     """Its model leans on data from before the last change, and may be as wrong as they now are."""
     reach: list[Reach] = field(default_factory=list)
     """Of the converters, for each of `open_modes`."""
+    lone_hz: list[float] = field(default_factory=list)
+    """Those of `open_modes` on which the effect of only one converter stands out from its error."""
     early: bool = False
     """Its data are from so soon after a change that the grid was still moving."""
 

@@ -28,6 +28,8 @@ SPARE, SPARE_AFTER_S = 0.015, 300.0
 long. A shorter one flatters a gain by more than that."""
 HARMFUL = 2.0
 """Times its allowance under the floor, for a pole to count as harmed."""
+SHOWN = 2.0
+"""Standard errors, for a converter's hold on a mode to be more than chance."""
 
 
 class Designer:
@@ -227,6 +229,19 @@ class Designer:
                 Reach(mode.frequency_hz, dict(zip(converters, shares.tolist(), strict=True)))
             )
         return found
+
+    def lone_hz(self) -> list[float]:
+        """The open-loop modes on which the hold of just one converter shows."""
+        loop = self.loop
+        frequency_hz = np.array([mode.frequency_hz for mode in self.open_modes])
+        places = np.abs(loop.open.frequency_hz - frequency_hz[:, None]).argmin(axis=1)
+        holds = np.abs(loop.open.left[places, : loop.states] @ loop.model.b)
+        doubt = self.synthesis.robustness.command_doubt(frequency_hz).diagonal(axis1=1, axis2=2)
+        shaken = np.linalg.norm(Motion(loop, loop.no_gain).shaken[places], axis=1)
+        shown = holds > SHOWN * shaken[:, None] * np.sqrt(np.abs(doubt))
+        converters = len(self.goal.converters)
+        counts = shown.reshape(len(places), loop.channels // converters, converters).any(axis=1)
+        return list(frequency_hz[counts.sum(axis=1) == 1].tolist())
 
 
 def among(names: tuple[str, ...], lost: tuple[str, ...]) -> Bools:

@@ -73,7 +73,7 @@ def reserve(
     except Refusal:
         return None
     careful = _with_claim(designer, found, lost)
-    if search and lost.converters and _loses_much(designer, gain, found):
+    if search and lost.converters and _loses_much(designer, gain, careful):
         with suppress(Refusal):
             bold = synthesis.best(sites, channels, found, 2 * EVALUATIONS, BOLD)[0]
             bold = designer.made_safe(bold)[0]
@@ -102,11 +102,12 @@ def _unvouched(bold: Reserve, careful: Reserve) -> Reserve:
     return replace(bold, least_damping=least, interval=interval, careful=careful)
 
 
-def _loses_much(designer: Designer, law: Floats, stand_in: Floats) -> bool:
-    """Of what the law does towards the target, by a model that is to be trusted."""
+def _loses_much(designer: Designer, law: Floats, stand_in: Reserve) -> bool:
+    """Of what the law does towards the target. It goes by the claims, as a model flatters both."""
     without, target = _least(designer, designer.loop.no_gain), designer.goal.target_damping
-    enough = without + KEPT_SHARE * (min(_least(designer, law), target) - without)
-    return not designer.fit.provisional and _least(designer, stand_in) < enough
+    claimed = designer.claim(designer.modes(law), best=False).least_damping or target
+    enough = without + KEPT_SHARE * (min(claimed, target) - without)
+    return not designer.fit.provisional and (stand_in.least_damping or target) < enough
 
 
 def _least(designer: Designer, gain: Floats) -> float:

@@ -138,10 +138,11 @@ def test_for_the_reserves_only_those_probe_that_barely_move_a_mode_which_another
     assert multisine(2, 10, Shape(wanted=wanted)).std(axis=0) == pytest.approx([1, 0])
 
 
-def test_a_test_goes_on_probing_for_the_reserves_once_and_for_a_limited_time():
+def test_a_test_goes_on_probing_for_the_reserves_at_most_twice_and_for_a_limited_time():
     test = Campaign("", round_s=600, needs_probe=False)
-    assert test.extend() and test.probing
-    for _ in range(100):
-        test.advance(1.0)
-    assert test.probed_s == FOR_RESERVES_S
+    for total_s in np.cumsum(FOR_RESERVES_S):
+        assert test.extend() and test.probing
+        for _ in range(200):
+            test.advance(1.0)
+        assert test.probed_s == total_s
     assert not test.extend() and not test.probing

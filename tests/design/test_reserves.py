@@ -1,11 +1,24 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support.probed import KUNDUR, designed, designer_of, probed, true_modes
+from support.probed import (
+    FRAME_S,
+    KUNDUR,
+    designed,
+    designer_of,
+    edited,
+    probed,
+    record_from,
+    true_modes,
+)
 
+from hil.design.designer import Designer
 from hil.design.law import Gains
 from hil.design.margins import Robustness
-from hil.design.reserves import Lost, likely_losses, reserve
+from hil.design.reserves import Lost, _loses_much, likely_losses, reserve
 from hil.design.stance import USUAL
+from hil.identify.fit import Fit
 
 SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
 
@@ -70,3 +83,19 @@ def test_a_reserve_is_bold_only_if_the_converters_that_are_left_barely_reach_a_m
     bold, careful = (true_modes(each.gains, plant).least_damping for each in (alone, alone.careful))
     assert bold > careful + 0.005
     assert alone.interval[0] <= alone.careful.interval[0] < careful
+
+
+def test_a_mode_is_lone_if_the_hold_of_every_other_converter_may_be_chance():
+    def unconnected(columns):
+        columns["VSC9.probe"] = np.random.default_rng(0).normal(0, 0.2, len(columns["VSC9.probe"]))
+
+    fit = Fit(record_from(edited(probed()[1], unconnected)))
+    assert min(Designer(fit, KUNDUR, FRAME_S).lone_hz()) == pytest.approx(0.63, abs=0.02)
+    assert min(designer_of().lone_hz(), default=1.0) > 0.8
+
+
+def test_a_reserve_counts_as_losing_much_by_its_claim_and_not_by_its_best_fit():
+    designer, found = designed()
+    gain, full = found.gains.matrix(reactive=False), reserve_for(Lost(("G1",)))
+    assert not _loses_much(designer, gain, full)
+    assert _loses_much(designer, gain, replace(full, least_damping=0.05))
