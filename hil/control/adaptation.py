@@ -169,7 +169,7 @@ class Adaptation(Schedule):
             self.wanted,
             tried_s=min(self._in_force_s, time_s - self._since_s),
             redesign=not test.ends and self._may_redesign(test),
-            enough=test.elapsed_s >= REFINED_S or test.ends,
+            enough=(test.elapsed_s >= REFINED_S and not test.interim) or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
             halve=self._to_halve(test),
             offered=self._offered.design.gains if self._offered else None,
@@ -321,7 +321,7 @@ class Adaptation(Schedule):
         self._offered = None
         self._use(design, review.evidence)
         self.urgent = finding.verdict == "harmful"
-        self._test.why = "new gains are to be verified"
+        self._test.why, self._test.interim = "new gains are to be verified", finding.interim
         told = f"{measured}; {design.summary}"
         if review.halve:
             told = "the grid has moved far, so the gains are halved until it is known again"

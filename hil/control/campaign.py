@@ -30,6 +30,8 @@ class Campaign:
     commanding: bool = True
     fallen: str | None = None
     """The site that was left behind, if the change that began it has moved the grid far."""
+    interim: bool = False
+    """The law in force must be designed again before it is kept."""
 
     def __post_init__(self) -> None:
         self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S

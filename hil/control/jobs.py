@@ -12,6 +12,7 @@ from hil.design.designer import WORTHWHILE, Designer
 from hil.design.law import Gains
 from hil.design.outcome import Claim, Design
 from hil.design.reserves import Lost, reserve
+from hil.design.stance import EAGER, USUAL
 from hil.errors import InputError, Refusal
 from hil.identify import change
 from hil.identify.cleaning import without_large_swings
@@ -130,8 +131,10 @@ class Review(Job):
         unneeded = finding.claim and claims.likely_met(finding.claim, designer.goal)
         if unneeded and not (gain.any() or self.enough):
             return None
-        found = designer.design(gain)
-        old, new = designer.costs(gain, found.gains.matrix(designer.goal.use_reactive))
+        stance = EAGER if finding.interim else USUAL
+        found = designer.design(gain, stance)
+        better = found.gains.matrix(designer.goal.use_reactive)
+        old, new = designer.costs(gain, better, stance=stance)
         least = BETTER * old if self.late else min(WORTHWHILE, BETTER * old)
         return found if finding.verdict == "harmful" or old - new > least else None
 
@@ -153,13 +156,14 @@ class Review(Job):
             provisional=designer.fit.provisional or _uses_unfitted_site(designer, gain),
             reach=designer.reach(claim),
             lone_hz=designer.lone_hz(),
+            interim=designer.fit.earlier_s > 0 and not designer.fit.provisional,
             early=self.evidence.earlier is not None and designer.fit.usable_s < SETTLED_S,
         )
 
     def _objection(self, designer: Designer, claim: Claim) -> str | None:
         spare = min(m.mode.damping_interval[0] for m in claim.modes) - designer.goal.target_damping
         needed_s = NARROW_TRIED_S if spare < NARROW and not self.gains.is_zero else LEAST_TRIED_S
-        if self.tried_s < needed_s or designer.fit.provisional:
+        if self.tried_s < needed_s or designer.fit.provisional or designer.fit.earlier_s:
             return "the law has not yet acted for long enough to be confirmed"
         record = self.evidence.record.last(self.tried_s)
         return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)

@@ -112,6 +112,8 @@ class Finding:
     """Of the converters, for each of `open_modes`."""
     lone_hz: list[float] = field(default_factory=list)
     """Those of `open_modes` on which the effect of only one converter stands out from its error."""
+    interim: bool = False
+    """Its model is no longer provisional, but still has a prior. Its design is not for keeps."""
     early: bool = False
     """Its data are from so soon after a change that the grid was still moving."""
 

@@ -90,9 +90,9 @@ class Designer:
     def cost(self, gain: Floats, stance: Stance = USUAL) -> float:
         return self.synthesis.cost(gain, stance).cost
 
-    def costs(self, *gains: Floats) -> list[float]:
+    def costs(self, *gains: Floats, stance: Stance = USUAL) -> list[float]:
         """By one stance, so that they can be compared."""
-        stance = FIRM if all(map(self._has_spare, gains)) else USUAL
+        stance = FIRM if all(map(self._has_spare, gains)) else stance
         return [self.cost(gain, stance) for gain in gains]
 
     def _has_spare(self, gain: Floats) -> bool:
@@ -137,16 +137,16 @@ class Designer:
             )
         return self.harm(gain)
 
-    def design(self, start: Floats | None = None) -> Design:
+    def design(self, start: Floats | None = None, stance: Stance = USUAL) -> Design:
         """The best safe gains, which may fall short or, if none are needed, be zero."""
         if claims.all_met(self.claim(self.open_modes, best=False)):
             return self.evidence(self.loop.no_gain, None)
         self._require_response()
-        if start is None or self.cost(start) > self.no_gain_cost:
+        if start is None or self.cost(start, stance) > self.no_gain_cost:
             start = self.loop.no_gain
-        best = self.synthesis.best(self.fit.sites, self.channels, start)[0]
+        best = self.synthesis.best(self.fit.sites, self.channels, start, stance=stance)[0]
         gain, modulus = self.made_safe(self._firmed(best))
-        if self.no_gain_cost - self.cost(gain) < min(WORTHWHILE, 0.3 * self.no_gain_cost):
+        if self.no_gain_cost - self.cost(gain, stance) < min(WORTHWHILE, 0.3 * self.no_gain_cost):
             why = claims.shortfall(self.claim(self.open_modes, best=True))
             raise Refusal(
                 "; ".join([f"no safe gain improves the damping measurably: {why}", *self._silent()])

@@ -25,5 +25,7 @@ class Stance(NamedTuple):
 USUAL = Stance(1.5, 0.3, Bound(3.0, 0.0005))
 FIRM = USUAL._replace(fineness=Bound(2.0, 0.002))
 """Where the target is met with damping to spare, that is spent on bearing an outage."""
+EAGER = USUAL._replace(fineness=Bound(6.0, 0.0005))
+"""For the interim laws after a change, when close modes are too roughly known to part otherwise."""
 BOLD = Stance(0.5, 0.05, Bound(8.0, 0.0005))
 """For a reserve law, when the converters that are left barely reach the weakest mode."""
