@@ -20,6 +20,8 @@ Basis = Literal["with control", "without control", "unknown"]
 
 AMBIENT_SPAN_S = 600.0
 """The most data that a reading of ambient swings rests on. One law must have acted throughout."""
+LEAST_AMBIENT_S = 55.0
+"""The meter's intervals hold for about a minute of data or more. Less can hold a false mode."""
 _MOSTLY = 0.9
 """Of a shorter run, since a law takes some seconds to come in at the start."""
 _LAWS_KEPT = 8
@@ -153,8 +155,9 @@ class DampingBook:
             self._note(reserve.gains, claim, tested_s)
 
     def _has_been_steady(self, time_s: float) -> bool:
-        span_s = min(AMBIENT_SPAN_S, _MOSTLY * (time_s - self._first_s))
-        return self._in_full and time_s - self._since_s >= span_s
+        run_s = time_s - self._first_s
+        steady = time_s - self._since_s >= min(AMBIENT_SPAN_S, _MOSTLY * run_s)
+        return self._in_full and steady and run_s >= LEAST_AMBIENT_S
 
     def _under(self, law: Gains | None) -> Damping | None:
         return next((damping for known, damping in self._known if known is law), None)

@@ -54,6 +54,15 @@ def test_a_change_or_a_lockout_ends_every_estimate(book, event):
     assert (shown(book), book.without_control) == (("unknown", None), None)
 
 
+def test_a_reading_of_the_first_seconds_of_a_run_is_not_shown():
+    book, reading = DampingBook(CONTROL), Finding(1, modes=[OWN])
+    book.follow(None, True, 1000.0)
+    book.read(reading, GAINS, 1023.0)
+    assert shown(book) == ("unknown", None)
+    book.read(reading, GAINS, 1060.0)
+    assert shown(book) == ("without control", 0.03)
+
+
 def test_ambient_data_from_under_two_laws_is_not_shown_for_either(book):
     low = Finding(2, modes=[Mode(0.6, 0.06, (0.05, 0.07), {})])
     book.follow(None, True, 2000.0)

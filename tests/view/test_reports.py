@@ -120,7 +120,7 @@ def test_a_runs_verdict_gives_the_last_reading_and_the_probing():
     [
         (
             "UPDATE runs SET setup = json_set(setup, '$.control.target_damping', 0.3)",
-            "under the 30",
+            "so uncertain that it may well meet the 30",
         ),
         ("UPDATE runs SET ended_utc = NULL", "was killed"),
         ("INSERT INTO events VALUES (NULL, 1, 2e9, 'state', 'tripped: why')", "Reason: why"),
