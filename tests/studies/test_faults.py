@@ -56,7 +56,13 @@ def test_the_controller_does_what_it_must(attempt, name):
             "Both converters reversed later",
             "lost sync",
         ),
-        (core.Controller, "_account", lambda _: None, "Dead converter", "where the truth was"),
+        (
+            core.Controller,
+            "_account",
+            lambda _: None,
+            "Three of four PMUs dead",
+            "where the truth was",
+        ),
         (alarms.Alarms, "about", lambda *_: [], "NaN, two frames", "not in the journal"),
     ],
 )
