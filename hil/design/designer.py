@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hil.arrays import Bools, Floats
+from hil.arrays import Bools, Floats, Indices
 from hil.design import claims
 from hil.design.checks import LEAST_MARGIN, LoopFit, loop_delay, margins
 from hil.design.cost import AMBIENT_SHARE, LARGE_ERROR
@@ -210,15 +210,23 @@ class Designer:
             {f"converter {name} {how[enough]}" for name, shows, enough in states if not shows}
         )
 
+    @cached_property
+    def _open_places(self) -> Indices:
+        """Of `open_modes`, among the loop's poles."""
+        frequency_hz = np.array([mode.frequency_hz for mode in self.open_modes])
+        return np.abs(self.loop.open.frequency_hz - frequency_hz[:, None]).argmin(axis=1)
+
+    def _hold(self, places: Indices) -> Floats:
+        """Of each channel, on each of these open-loop poles."""
+        return np.abs(self.loop.open.left[places, : self.loop.states] @ self.loop.model.b)
+
     def reach(self, claim: Claim) -> list[Reach]:
-        loop, converters = self.loop, self.goal.converters
+        converters = self.goal.converters
         beyond = [each.mode.frequency_hz for each in claim.modes if each.verdict == "out of reach"]
         found = []
-        for mode in self.open_modes:
-            apart = np.abs(loop.open.frequency_hz - mode.frequency_hz)
-            holds = np.abs(loop.open.left[apart.argmin(), : loop.states] @ loop.model.b)
+        for mode, hold in zip(self.open_modes, self._hold(self._open_places), strict=True):
             holds = np.linalg.norm(
-                (holds * self.synthesis.ratings * self.channels).reshape(-1, len(converters)),
+                (hold * self.synthesis.ratings * self.channels).reshape(-1, len(converters)),
                 axis=0,
             )
             reached = holds.any() and all(
@@ -232,10 +240,8 @@ class Designer:
 
     def lone_hz(self) -> list[float]:
         """The open-loop modes on which the hold of just one converter shows."""
-        loop = self.loop
-        frequency_hz = np.array([mode.frequency_hz for mode in self.open_modes])
-        places = np.abs(loop.open.frequency_hz - frequency_hz[:, None]).argmin(axis=1)
-        holds = np.abs(loop.open.left[places, : loop.states] @ loop.model.b)
+        loop, places = self.loop, self._open_places
+        frequency_hz, holds = loop.open.frequency_hz[places], self._hold(places)
         doubt = self.synthesis.robustness.command_doubt(frequency_hz).diagonal(axis1=1, axis2=2)
         shaken = np.linalg.norm(Motion(loop, loop.no_gain).shaken[places], axis=1)
         shown = holds > SHOWN * shaken[:, None] * np.sqrt(np.abs(doubt))
