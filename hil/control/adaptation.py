@@ -149,7 +149,7 @@ class Adaptation(Schedule):
 
     def note_far_move(self, fallen: str) -> None:
         if self._test and self._test.quick:
-            self._test.fallen = fallen
+            self._test.moved_far(fallen)
 
     def step_down(self, harm: str, time_s: float) -> list[Event]:
         """Nothing that was learnt is trusted: a converter may have been reversed."""

@@ -7,6 +7,8 @@ FIRST_REVIEW_S = 60.0
 FIRST_REVIEWS_S = (FIRST_REVIEW_S, 110.0)
 QUICK_REVIEWS_S = (0.0, 12.0, 26.0, 48.0)
 """After a change, what was learnt before lets the first reviews come this soon after its notice."""
+FAR_REVIEWS_S = (0.0, 48.0)
+"""After a far move the converters act otherwise, and the swing keeps the probe small for a time."""
 SPACING = 1.5
 """Each later review has this many times the data of the last, or a minute more."""
 ROUNDS = 2
@@ -51,6 +53,9 @@ class Campaign:
     def ends(self) -> bool:
         """The review that is due is the last."""
         return self._review_s >= ROUNDS * self.round_s
+
+    def moved_far(self, fallen: str) -> None:
+        self.fallen, self._first_reviews_s = fallen, FAR_REVIEWS_S
 
     def extend(self) -> bool:
         """Probe for the reserves alone, unless they have had their share."""

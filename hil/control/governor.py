@@ -70,6 +70,7 @@ class Governor:
         power = self._power()
         self._quick += (power - self._quick) * self._block_s / _QUICK_S
         self._slow += (power - self._slow) * self._block_s / _SLOW_S
+        self._slow = np.minimum(self._slow, self._most)
         felt = testing and self.share > self._first
         self._idle_s = 0.0 if felt else self._idle_s + self._block_s
         if self._idle_s > _DIES_S:
@@ -102,8 +103,13 @@ class Governor:
             spans = np.array(self._spans)
             self._ambient = np.minimum(spans, 5 * np.median(spans, axis=0)).mean(axis=0)
 
+    @property
+    def _most(self) -> Floats:
+        """Each limit, as a power."""
+        return np.maximum(self._limit_hz**2, OVER_AMBIENT**2 * self._ambient)
+
     def _regulate(self, testing: bool) -> None:
-        room = np.maximum(self._limit_hz**2, OVER_AMBIENT**2 * self._ambient) - self._ambient
+        room = self._most - self._ambient
         uses = (self._quick - self._ambient) / room
         quick, slow = uses.max(), ((self._slow - self._ambient) / room).max()
         self.worst_site = int(uses.argmax()) % self._frames.shape[1]
