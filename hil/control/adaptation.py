@@ -32,8 +32,6 @@ METER_WINDOW_S = 600.0
 
 REFINED_S = 170.0
 """Until a test is this old, gains that meet the target may still give way to better ones."""
-OLD_LAW_S = 20.0
-"""For so long after a change, the law from before it does better than one from the new data."""
 LEAST_PROBED_S = 100.0
 SURE_S = 380.0
 """From then on a test may end short of the target, if it finds nothing better."""
@@ -59,6 +57,10 @@ class Adaptation(Schedule):
         """Of the last review on this grid, from which a law that is installed gets its reserves."""
         self._usual_shape = self.shape
         """What the probe returns to after a spell for the reserves, which leaves some silent."""
+        self._to_halve: Gains | None = None
+        """For the next review to take at half."""
+        self._halved = False
+        """The law has been halved, or is about to be."""
         self._measured = False
         """A test has shown what the gains in force do on this grid, even if they are zero."""
         self._since_s = self._watch_at_s = self._meter_at_s = inf
@@ -125,7 +127,8 @@ class Adaptation(Schedule):
 
     def digest(self, finding: Finding, time_s: float) -> list[Event]:
         if finding.change:
-            return self.changed(finding.change, time_s, time_s - WATCH_EVERY_S / 2)
+            since_s = time_s - max(finding.steady_s, WATCH_EVERY_S / 2)
+            return self.changed(finding.change, time_s, since_s)
         if isinstance(self._running, Review) and self._test:
             return self._after_review(self._test, self._running, finding, time_s)
         if isinstance(self._running, Watch):
@@ -148,11 +151,24 @@ class Adaptation(Schedule):
         return self._start_afresh(change, time_s, since_s)
 
     def note_far_move(self, fallen: str) -> None:
+        """The site that fell behind may have lost its machine, and would then mislead the law."""
         if self._test and self._test.quick:
-            self._test.moved_far(fallen)
+            self._test.moved_far()
+            self._halve(self._test, self._stock.without(fallen) or self.wanted)
+
+    def note_growth(self) -> None:
+        """A growing swing shows its mode plainly, and cannot wait for the first review."""
+        if self._test and self._test.quick:
+            self._test.hurried = True
 
     def step_down(self, harm: str, time_s: float) -> list[Event]:
-        """Nothing that was learnt is trusted: a converter may have been reversed."""
+        """After a change the law is halved first, since the grid may be unstable without it.
+
+        Otherwise nothing that was learnt is trusted: a converter may have been reversed.
+        """
+        if self._test and self._test.quick and self.design and not self._halved:
+            self._halve(self._test, self.wanted)
+            return [Event(time_s, "alarm", f"{harm}; the law may feed it, and is to be halved")]
         self._use(None)
         self.urgent, self._earlier, self._tested = True, None, None
         rolled_back = Event(time_s, "verify", f"rolled back to no gains: {harm}")
@@ -168,24 +184,16 @@ class Adaptation(Schedule):
             Evidence(self.setup, record, self._earlier),
             self.wanted,
             tried_s=min(self._in_force_s, time_s - self._since_s),
-            redesign=not test.ends and self._may_redesign(test),
+            redesign=not test.ends and (test.quick or test.probed_s > 0),
             enough=(test.elapsed_s >= REFINED_S and not test.interim) or test.ends,
             late=test.elapsed_s >= SURE_S and self.design is not None,
-            halve=self._to_halve(test),
+            halve=self._to_halve,
             offered=self._offered.design.gains if self._offered else None,
         )
 
-    def _to_halve(self, test: Campaign) -> Gains | None:
-        """The site that fell behind may have lost its machine, and would then mislead the law."""
-        if test.fallen is None or test.reviews or self.wanted.is_zero:
-            return None
-        return self._stock.without(test.fallen) or self.wanted
-
-    def _may_redesign(self, test: Campaign) -> bool:
-        """A law that does harm is replaced in any case."""
-        if test.quick:
-            return self.design is None or test.elapsed_s >= OLD_LAW_S
-        return test.probed_s > 0
+    def _halve(self, test: Campaign, gains: Gains) -> None:
+        if not self.wanted.is_zero:
+            self._to_halve, self._halved, test.hurried = gains, True, True
 
     def _watch(self, number: int, time_s: float, history: History) -> Watch | None:
         if time_s < self._watch_at_s:
@@ -258,6 +266,7 @@ class Adaptation(Schedule):
         self, why: str, time_s: float, probing: bool = True, quick: bool = False
     ) -> list[Event]:
         self._test = Campaign(why, self.setup.control.probe_round_s, quick, probing)
+        self._test.hurried = self._to_halve is not None
         self.settled, self._measured, self.shape = False, False, self._usual_shape
         self._tell(self._test)
         return [Event(time_s, "probe", f"a probing test is due: {why}")] if probing else []
@@ -268,7 +277,7 @@ class Adaptation(Schedule):
 
     def _use(self, design: Design | None, evidence: Evidence | None = None) -> None:
         self.adopt(design)
-        self._in_force_s = 0.0
+        self._in_force_s, self._to_halve, self._halved = 0.0, None, False
         self._stock.start(self.wanted, evidence)
 
     def _after_review(
@@ -276,6 +285,7 @@ class Adaptation(Schedule):
     ) -> list[Event]:
         last, was_probing, had_law = test.ends, test.needs_probe, self.design is not None
         test.reviewed()
+        self._to_halve = None
         self._evidence = review.evidence
         self.claim = finding.claim or self.claim
         if finding.open_modes and test.probed_s >= FIRST_REVIEW_S / 2:
@@ -321,10 +331,11 @@ class Adaptation(Schedule):
         self._offered = None
         self._use(design, review.evidence)
         self.urgent = finding.verdict == "harmful"
+        self._halved = finding.halved
         self._test.why, self._test.interim = "new gains are to be verified", finding.interim
         told = f"{measured}; {design.summary}"
-        if review.halve:
-            told = "the grid has moved far, so the gains are halved until it is known again"
+        if finding.halved:
+            told = "the gains are halved until the changed grid is known"
         return [*events, Event(time_s, "design", told)]
 
     def _plan_probe(self, test: Campaign, finding: Finding, had_law: bool) -> None:

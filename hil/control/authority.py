@@ -148,7 +148,7 @@ class Authority:
         """The finding as the method may have it."""
         if finding.verdict == "harmful":
             self._condemn()
-        if finding.design is None or not self.needs_approval:
+        if finding.design is None or finding.halved or not self.needs_approval:
             return finding, []
         design = finding.design
         if finding.provisional:

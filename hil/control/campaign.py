@@ -5,9 +5,10 @@ from math import inf
 
 FIRST_REVIEW_S = 60.0
 FIRST_REVIEWS_S = (FIRST_REVIEW_S, 110.0)
-QUICK_REVIEWS_S = (0.0, 12.0, 26.0, 48.0)
-"""After a change, what was learnt before lets the first reviews come this soon after its notice."""
-FAR_REVIEWS_S = (0.0, 48.0)
+QUICK_REVIEWS_S = (26.0, 48.0)
+"""After a change, what was learnt before lets the first reviews come this soon after its notice.
+With less data, a fit may condemn a good law and offer an unstable one."""
+FAR_REVIEWS_S = QUICK_REVIEWS_S[-1:]
 """After a far move the converters act otherwise, and the swing keeps the probe small for a time."""
 SPACING = 1.5
 """Each later review has this many times the data of the last, or a minute more."""
@@ -30,13 +31,15 @@ class Campaign:
     reviews: int = 0
     extensions: int = 0
     commanding: bool = True
-    fallen: str | None = None
-    """The site that was left behind, if the change that began it has moved the grid far."""
+    hurried: bool = False
+    """A review is due at once, beside those that are planned."""
     interim: bool = False
     """The law in force must be designed again before it is kept."""
 
     def __post_init__(self) -> None:
-        self._first_reviews_s = QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S
+        self._first_reviews_s: tuple[float, ...] = (
+            QUICK_REVIEWS_S if self.quick else FIRST_REVIEWS_S
+        )
         self._review_s = self._first_reviews_s[0]
         self._resume_s = self._rested_after_s = 0.0
         self._stop_s = inf
@@ -47,15 +50,15 @@ class Campaign:
 
     @property
     def review_due(self) -> bool:
-        return self.elapsed_s >= self._review_s
+        return self.hurried or self.elapsed_s >= self._review_s
 
     @property
     def ends(self) -> bool:
         """The review that is due is the last."""
         return self._review_s >= ROUNDS * self.round_s
 
-    def moved_far(self, fallen: str) -> None:
-        self.fallen, self._first_reviews_s = fallen, FAR_REVIEWS_S
+    def moved_far(self) -> None:
+        self._first_reviews_s, self._review_s = FAR_REVIEWS_S, FAR_REVIEWS_S[0]
 
     def extend(self) -> bool:
         """Probe for the reserves alone, unless they have had their share."""
@@ -74,6 +77,9 @@ class Campaign:
             self._rested_after_s, self._resume_s = self.probed_s, self.elapsed_s + REST_S
 
     def reviewed(self) -> None:
+        if self.hurried:
+            self.hurried = False
+            return
         self.reviews, self._stop_s = self.reviews + 1, inf
         if self.reviews < len(self._first_reviews_s):
             self._review_s = self._first_reviews_s[self.reviews]

@@ -74,6 +74,7 @@ class Guard:
             self._outbox.note("alarm", f"{danger.sign}; the law holds it back, and stays in")
             if danger.finding == "grid grows":
                 learner.restart(learner.schedule.changed(danger.sign, time_s, time_s - GROWING_S))
+                learner.schedule.note_growth()
             return
         times_s.append(time_s)
         if len(times_s) == STEP_DOWNS and time_s - times_s[0] < STEP_DOWNS_WITHIN_S:

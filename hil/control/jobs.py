@@ -46,7 +46,8 @@ class Watch(Job):
         if self.record.usable_s < change.STEADY_S / 2:
             return Finding(self.number)
         if self.baseline and (moved := change.angle_change(self.record, self.baseline, self.sites)):
-            return Finding(self.number, change=moved, forced=self._reading().forced)
+            finding = Finding(self.number, change=moved, forced=self._reading().forced)
+            return replace(finding, steady_s=change.steady_for_s(self.record, self.baseline))
         finding = self._reading() if self.metering else Finding(self.number)
         steady = self.record.last(4 * change.STEADY_S)
         return replace(finding, baseline=None if self.baseline else change.steady_baseline(steady))
@@ -95,7 +96,7 @@ class Review(Job):
     late: bool = False
     """The test has lasted so long that a small saving is not worth another law."""
     halve: Gains | None = None
-    """To be taken at half, where the grid has moved so far that no model can yet judge a law."""
+    """To be taken at half, where the grid has changed and no model can yet judge a law."""
     offered: Gains | None = None
     """The last run's gains, to be taken as they are if the fresh probe bears them out."""
 
@@ -105,10 +106,11 @@ class Review(Job):
             designer = self.evidence.designer()
             gain = self.gains.matrix(designer.goal.use_reactive)
             finding = self._judged(designer, gain)
+            if self.halve:
+                half = designer.halved(self.halve)
+                return replace(finding, verdict="harmful", design=half, halved=True)
             if finding.verdict == "holds" and (self.enough or not gain.any()):
                 return finding
-            if self.halve:
-                return replace(finding, verdict="harmful", design=designer.halved(self.halve))
             if designer.fit.usable_s < LEAST_NEW_S:
                 return replace(finding, verdict="short")
             finding = replace(finding, design=self._better(designer, gain, finding))

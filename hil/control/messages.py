@@ -116,6 +116,10 @@ class Finding:
     """Its model is no longer provisional, but still has a prior. Its design is not for keeps."""
     early: bool = False
     """Its data are from so soon after a change that the grid was still moving."""
+    halved: bool = False
+    """Its design is half of a law that was approved: a step down, which waits for nobody."""
+    steady_s: float = 0.0
+    """With a `change`: for how long the grid has been as it is now."""
 
     @property
     def showable(self) -> bool:

@@ -98,6 +98,9 @@ class Schedule(ABC):
     def note_far_move(self, fallen: str) -> None:  # noqa: B027
         """Called after `changed`, if the grid has moved far and left this site behind."""
 
+    def note_growth(self) -> None:  # noqa: B027
+        """Called after `changed`, if the sign of it was a swing that grows in spite of the law."""
+
     def observe(self, sample: Sample) -> None:  # noqa: B027
         """Called with each sample that is sound at every site, for what History does not keep."""
 

@@ -95,7 +95,9 @@ def modes_under(
     # A pole that reads as well damped hides no sharp peak, however loosely it is placed.
     halves = np.minimum(halves, np.maximum(LOOSE, damping / 2))
     plainly = np.maximum(damping, _twins_damping(witnesses.coarser, gain, poles))
-    highs = np.maximum(damping + halves, plainly + 2 * (plainly - LOOSE))
+    # The error grows with the damping, so a low reading may lie further under the truth than over.
+    skew = 1 + np.clip(damping, 0, halves) / np.maximum(damping - halves, halves)
+    highs = np.maximum(damping + skew * halves, plainly + 2 * (plainly - LOOSE))
     highs[plainly > np.maximum(damping + halves, LOOSE)] = 1.0
     shapes = loop.to_angles @ motion.outputs[:, chosen]
     shapes /= shapes[np.abs(shapes).argmax(axis=0), np.arange(len(chosen))]

@@ -5,6 +5,7 @@ Both are measured against how far the loads alone move them on this grid.
 """
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,17 @@ def angle_change(record: Record, baseline: Baseline, sites: tuple[str, ...]) -> 
     ):
         return None
     return shift.told(sites)
+
+
+def steady_for_s(record: Record, baseline: Baseline) -> float:
+    """For how long the steady angles have been far nearer to their last than to the baseline."""
+    span = round(STEADY_S / record.step_s)
+    ends = range(len(record.angles_rad), span - 1, -span)
+    means = [_mean(record.angles_rad[end - span : end], np.ones(span)) for end in ends]
+    whole, *shifts = (_shift(each - means[0]) for each in (baseline.angles_rad, *means))
+    alike = takewhile(lambda shift: whole and shift and shift.size_rad < whole.size_rad / 3, shifts)
+    # The earliest of those may still hold the end of the move.
+    return max(0, len(list(alike)) - 1) * STEADY_S
 
 
 class Step(NamedTuple):

@@ -19,6 +19,8 @@ exactly, and then numerical dust would outrank the modes."""
 LINEAR_RAD, UNUSUAL = np.radians(6), 4.0
 """A swing between two sites that is past this angle, and this many times the usual one, is left
 out. It is far from linear, and would outweigh all the rest of the record."""
+MOST_SETTLING_S, OFF_COURSE = 30.0, 6.0
+"""After a change the grid's frequency is settling while it is off by so many times its wander."""
 _CYCLE_S = 4.0
 _LEAST_FOR_LINES_S = 25.0
 
@@ -47,6 +49,22 @@ class Part(NamedTuple):
         """Whether it holds a swing that would have been left out of the earlier record."""
         now, then = (_swing_rad(each.signals, earlier.step_s) for each in (self, earlier))
         return bool(np.any(now > _linear_rad(then)))
+
+
+def settling_s(record: Record, earlier: Record) -> float:
+    """How much of a record's start, after a change, is no small motion about the new state.
+
+    What follows is the ring-down, which tells more of the modes than any later part.
+    """
+    step_s, rows = record.step_s, round(MOST_SETTLING_S / record.step_s)
+    large = _swing_rad(record.signals, step_s) > _linear_rad(_swing_rad(earlier.signals, step_s))
+    speed = record.mean_speed[:, 0]
+    known = np.isfinite(speed)
+    later = speed[known][known.sum() // 2 :]
+    off = np.where(known, speed - later.mean(), 0.0)
+    drift = ndimage.uniform_filter1d(off, round(_CYCLE_S / step_s))
+    moving = (large | (np.abs(drift) > OFF_COURSE * later.std()))[:rows]
+    return float((np.flatnonzero(moving).max(initial=-1) + 1) * step_s)
 
 
 def without_large_swings(record: Record) -> Record:

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from hil.arrays import Bools, Floats
 from hil.errors import Refusal
-from hil.identify.cleaning import Part, cleaned
+from hil.identify.cleaning import Part, cleaned, settling_s
 from hil.identify.meter.lines import Line
 from hil.identify.mode import BAND_HZ
 from hil.identify.model import Model, Reduction
@@ -44,8 +44,6 @@ OWN_ROWS = 16
 many rows to each regressor of a short memory."""
 SETTLED_S = 120.0
 """With less data since a change, a fit is good to design on and too rough to show."""
-MOVING_S = 30.0
-"""For so long after a change the grid still moves. That is dropped once it can be spared."""
 BEND_PER_RAD = 0.03
 """Power goes with the sine of an angle, so even a small swing has a second harmonic, which would
 pass for a weak mode. The swing's square is a regressor, with a coefficient of about this size."""
@@ -65,7 +63,8 @@ class Fit:
         signals = self.sites.sum() + record.commands_pu.shape[1]
         enough_s = np.clip(OWN_ROWS * SHORT_LAGS * signals * self.step_s, LEAST_S, EARLIER_UNTIL_S)
         if earlier and (spare_s := record.usable_s - 1.1 * enough_s) > 0:
-            record = record.last(len(record.signals) * self.step_s - min(spare_s, MOVING_S))
+            moving_s = settling_s(record.of_sites(self.sites), earlier.of_sites(self.sites))
+            record = record.last(len(record.signals) * self.step_s - min(spare_s, moving_s))
         self.part = cleaned(record.of_sites(self.sites), patterns)
         self.usable_s = float(self.part.known.sum() * self.step_s)
         self.earlier_s = 0.0

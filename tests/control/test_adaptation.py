@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from support.probed import probed, record_from
 
-from hil.bench.virtual import Tampering, VirtualRun
+from hil.bench.virtual import EPOCH_S, Tampering, VirtualRun
+from hil.control.authority import Authority
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Finding
 from hil.design.designer import Designer
@@ -101,6 +102,43 @@ def test_no_law_is_condemned_on_the_first_seconds_after_a_change(settled):
     ]
     assert [each.verdict for each in findings] == ["short", "harmful"]
     assert findings[0].design is None
+
+
+def told_of_a_change(run):
+    learner, now_s = run.controller._learner, EPOCH_S + run.time_s
+    learner.restart(learner.schedule.changed("an angle has moved", now_s, now_s - 2))
+    return learner
+
+
+@pytest.mark.parametrize("approval", [False, True])
+def test_after_a_change_a_law_that_feeds_a_swing_is_halved_first_and_unasked(
+    settled, approval, monkeypatch
+):
+    monkeypatch.setattr(Authority, "needs_approval", approval)
+    full = settled.controller.acting
+    learner = told_of_a_change(settled)
+    learner.restart(learner.schedule.step_down("a swing grew", EPOCH_S + settled.time_s))
+    settled.run(4)
+    assert settled.controller.acting.speed == pytest.approx(full.speed / 2)
+    learner.restart(learner.schedule.step_down("it grew on", EPOCH_S + settled.time_s))
+    settled.run(1)
+    assert settled.controller.acting is None
+
+
+def test_after_a_change_the_first_design_waits_for_data_unless_the_swing_grows(settled):
+    asked_s = []
+
+    class Noting(Tampering):
+        def job(self, run, job):
+            asked_s.extend([run.time_s - start_s] * isinstance(job, Review))
+            return Finding(job.number)
+
+    start_s, settled.tampering = settled.time_s, Noting()
+    learner = told_of_a_change(settled)
+    settled.run(15)
+    learner.schedule.note_growth()
+    settled.run(15)
+    assert asked_s == pytest.approx([15, 26], abs=0.2)
 
 
 def test_a_provisional_model_withdraws_no_stable_law_that_it_cannot_replace(settled, monkeypatch):

@@ -91,3 +91,9 @@ def test_lost_sites_and_blackouts_do_not_blind_it():
     governor, swing_hz = after_listening(), sine(0.07, 10)
     swing_hz[:, 0] = swing_hz[: 2 * RATE] = np.nan
     assert shares(governor, swing_hz)[-1] == 0
+
+
+def test_a_disturbance_that_is_over_does_not_hold_the_probe_down_for_being_large():
+    governor = after_listening()
+    shares(governor, sine(1.0, 5))
+    assert shares(governor, sine(0.002, 40))[-1] == 1

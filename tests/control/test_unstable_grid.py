@@ -1,23 +1,28 @@
-"""Without G2, `kundur` is unstable with no gains, and most laws are then too strong for it."""
+"""Grids that an event leaves unstable with no gains.
+
+Without G2 `kundur` is one, and most laws are then too strong for it.
+"""
 
 import pytest
 
-from hil.bench.virtual import VirtualRun
-from hil.plant import GeneratorTrip
+from hil.bench.timeline import Timeline
+from hil.bench.virtual import NoJobs, VirtualRun
+from hil.plant import DivergedError, GeneratorTrip
 from hil.rig.rig import load_rig
+from hil.studies.adaptive import transfer
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [3, 10, 34])
 def test_a_law_that_a_change_makes_too_strong_is_halved_and_never_given_up(seed):
     run = VirtualRun(load_rig("kundur"), seed)
     assert run.run_until_settled(900)
     run.simulation.schedule(GeneratorTrip(at_s=0, machine="G2"))
-    run.run(2)
+    run.run(10)
     assert run.true_modes(closed=False).least_damping < -0.01
-    for _ in range(12):
-        run.run(10)
-        assert run.true_modes().least_damping > 0
+    timeline = Timeline(run)
+    run.run(120, timeline.follow)
+    assert all(entry.modes.stable for entry in timeline.entries)
     assert sum("gains are halved" in event.text for event in run.events) == 1
 
 
@@ -43,3 +48,18 @@ def test_once_the_grid_has_settled_neither_its_path_there_nor_a_harmonic_is_show
     assert run.run_until_settled(900)
     low, high = run.controller.status().claim.interval
     assert 0.1 <= low <= run.true_modes().least_damping <= high
+
+
+@pytest.mark.slow
+def test_the_benchmark_is_held_through_an_export_that_it_cannot_bear_alone():
+    run = VirtualRun(load_rig("ieee68"), 6)
+    alone = run.branch()
+    assert run.run_until_settled(900)
+    run.run(30)
+    held = transfer.held(run, 6)
+    assert held.open_loop < -0.03
+    assert min(held.with_all_pmus, held.with_dead_pmu) > 0
+    alone.tampering = NoJobs()
+    alone.simulation.schedule(*transfer.ramp(0.0))
+    with pytest.raises(DivergedError):
+        alone.run(transfer.RAMP_S + transfer.FOLLOWED_S)

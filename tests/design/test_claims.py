@@ -148,3 +148,14 @@ def test_a_pole_that_the_coarser_model_lacks_lowers_the_interval_but_does_not_ca
     assert claims.claim_on(confirmed, KUNDUR).interval[1] < 0.08
     low, high = claims.claim_on(alone, KUNDUR).interval
     assert low < 0.06 and high > 0.2
+
+
+def test_an_interval_reaches_further_up_the_looser_it_is():
+    loop, skews = loop_with((0.6, 0.08, AREAS)), []
+    for finer in (loop, loop_with((0.6, 0.1, AREAS))):
+        witnesses = claims.Witnesses(finer, loop, [])
+        (found,) = claims.modes_under(loop, witnesses, loop.no_gain, KUNDUR)
+        low, high = found.damping_interval
+        assert low * high == pytest.approx(found.damping_ratio**2)
+        skews.append((high - found.damping_ratio) / (found.damping_ratio - low))
+    assert 1 < skews[0] < 1.2 < skews[1] <= 2

@@ -77,3 +77,11 @@ def test_a_second_outage_is_told_too(ambient):
 @pytest.mark.parametrize("frequency_hz", [0.3, 0.6, 1.2])
 def test_a_ring_down_to_the_same_angles_is_no_step(ambient, frequency_hz, degrees):
     assert not steps_in(ambient, lambda t: degrees * ring(t, frequency_hz).imag)
+
+
+@pytest.mark.parametrize("steady_s", [0, 100])
+def test_the_time_since_a_slow_move_ended_is_told_to_keep_its_data(ambient, baseline, steady_s):
+    left_s = np.arange(len(ambient.angles_rad))[::-1] * ambient.step_s
+    share = np.interp(left_s, [steady_s, steady_s + 45], [1, 0])
+    record = moved(ambient, np.outer(share, np.radians([10, 0, 0, -10])))
+    assert steady_s - change.STEADY_S <= change.steady_for_s(record, baseline) <= steady_s + 5

@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from hil.identify.cleaning import cleaned
+from hil.identify.cleaning import cleaned, settling_s
 from hil.identify.record import Record
 
 STEP_S, ROWS, SWITCH = 0.1, 2400, 800
@@ -47,3 +49,14 @@ def test_the_harmonic_of_a_forcing_goes_with_it_even_if_it_is_too_faint_to_be_na
     before, after = (abs(np.nan_to_num(each.signals[:, 2]) @ turn) for each in (record, part))
     assert len(part.lines) == 1
     assert after < 0.3 * before
+
+
+def test_after_a_change_only_a_large_swing_or_a_moving_frequency_is_dropped():
+    earlier, record = record_of(1), record_of(2)
+    time_s = STEP_S * np.arange(ROWS)[:, None]
+    ringing = np.hstack([0 * PATTERN, PATTERN]) * np.exp(-time_s / 3) * np.sin(4 * time_s)
+    small, large = (replace(record, signals=record.signals + rad * ringing) for rad in (0.05, 0.5))
+    sagging = replace(record, mean_speed=record.mean_speed - 1e-3 * np.exp(-time_s / 4))
+    assert settling_s(small, earlier) == 0
+    assert 4 < settling_s(large, earlier) < 9
+    assert 18 < settling_s(sagging, earlier) < 24

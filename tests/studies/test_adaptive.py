@@ -11,6 +11,7 @@ from hil.plant import Modes
 from hil.studies.adaptive import Found, judged
 from hil.studies.adaptive.changes import BASE, CHANGES, TIE_60_61
 from hil.studies.adaptive.course import Outcome
+from hil.studies.adaptive.transfer import Held
 
 
 def modes(damping):
@@ -25,7 +26,8 @@ def outcome(*course, probe_pu2_s=10.0):
 
 QUICK = outcome((0, 0.03), (40, 0.12))
 OUTCOMES = dict.fromkeys((BASE, *CHANGES[54]), QUICK)
-GOOD = Found(OUTCOMES, {"PMU": [0.08] * 16, "converter": [0.06] * 3}, 1.0, [0.0] * 80)
+HELD = Held(-0.03, 0.02, 0.01)
+GOOD = Found(OUTCOMES, {"PMU": [0.08] * 16, "converter": [0.06] * 3}, 1.0, [0.0] * 80, HELD)
 
 
 def test_damping_counts_from_when_it_is_reached_for_good():
@@ -52,6 +54,8 @@ def test_damping_counts_from_when_it_is_reached_for_good():
         ({"acting": 0.98}, ["PMUs out in bursts"]),
         ({"unstable_s": [0.0] * 80 + [inf]}, ["every single outage"]),
         ({"unstable_s": [0.0] * 80 + [5.0, 5.0]}, ["every single outage"]),
+        ({"held": HELD._replace(with_dead_pmu=-0.01)}, ["more export, then a dead PMU"]),
+        ({"held": HELD._replace(open_loop=0.01)}, ["more export", "more export, then a dead PMU"]),
     ],
 )
 def test_a_shortfall_fails_its_own_case_and_no_other(changed, missed):

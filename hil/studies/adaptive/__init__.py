@@ -10,7 +10,7 @@ from statistics import mean, median
 
 from hil.bench.virtual import VirtualRun
 from hil.rig.rig import load_rig
-from hil.studies.adaptive import changes, losses, outages
+from hil.studies.adaptive import changes, losses, outages, transfer
 from hil.studies.adaptive.changes import BASE, CHANGES, TIE_53_54, TIE_60_61
 from hil.studies.adaptive.course import Outcome, follow
 from hil.studies.study import Case, Progress, Study, on_all_cores
@@ -38,6 +38,7 @@ class Found:
     without: dict[str, list[float]] = field(default_factory=dict)
     acting: float = 0.0
     unstable_s: list[float] = field(default_factory=list)
+    held: transfer.Held | None = None
 
 
 def one_seed(first_bus: int, seed: int) -> Found:
@@ -51,6 +52,7 @@ def one_seed(first_bus: int, seed: int) -> Found:
         found.without["converter"] = losses.without_each_converter(run)
         found.acting = losses.acting_through_bursts(run, seed)
         found.unstable_s = outages.unstable_s(run)
+        found.held = transfer.held(run, seed)
     return found
 
 
@@ -73,7 +75,7 @@ def judged(by_bus: dict[int, list[Found]]) -> Study:
     cases = [changes.summarise(name, outcomes, target) for name, outcomes in by_case.items()]
     shipped = by_bus[SHIPPED_BUS]
     told = [(case, changes.told(case)) for case in cases]
-    told += [*_haste(shipped, target), *_losses(shipped), _outages(shipped)]
+    told += [*_haste(shipped, target), *_losses(shipped), _outages(shipped), *_transfers(shipped)]
     plots = [changes.plot(name, outcomes, target) for name, outcomes in by_case.items()]
     return Study(
         "Damping while the grid changes",
@@ -135,6 +137,22 @@ def _outages(runs: list[Found]) -> Told:
         count > 0
     )
     return Case("every single outage", passed, figures), text
+
+
+def _transfers(runs: list[Found]) -> Iterator[Told]:
+    found = [each.held for each in runs if each.held]
+    open_loop = max(each.open_loop for each in found)
+    for name, leasts in (
+        ("more export", [each.with_all_pmus for each in found]),
+        ("more export, then a dead PMU", [each.with_dead_pmu for each in found]),
+    ):
+        stable = sum(least > 0 for least in leasts)
+        figures = {"runs": len(leasts), "least_damping_open": open_loop, "least_on_the_way": leasts}
+        text = (
+            f"open {percent(open_loop)}; {stable} of {len(leasts)} stay stable; "
+            f"on the way, median {percent(median(leasts))}, worst {percent(min(leasts))}"
+        )
+        yield Case(name, open_loop < 0 and stable == len(leasts), figures), text
 
 
 def _finite(seconds: float) -> float | None:

@@ -1,0 +1,61 @@
+"""New England exports more, until the benchmark is unstable without control."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.bench.timeline import Timeline
+from hil.bench.virtual import NoReserves, VirtualRun
+from hil.plant import DivergedError, GenerationStep, PmuOutage, load_case
+
+SENDERS, RECEIVER, MORE = tuple(f"G{number}" for number in range(1, 10)), "G16", 0.25
+RAMP_S, STEPS = 20.0, 100
+"""In one step the grid loses synchronism. These are too close together to stir a mode."""
+PMU_DIES_AFTER_S, PMU_DEAD_S = 10.0, 60.0
+FOLLOWED_S = 180.0
+
+
+class Held(NamedTuple):
+    """The least damping after the ramp."""
+
+    open_loop: float
+    with_all_pmus: float
+    with_dead_pmu: float
+    """Under the worst law that acts, or -1 if the grid falls apart or drifts away."""
+
+
+def ramp(start_s: float) -> list[GenerationStep]:
+    powers = {machine.name: machine.p for machine in load_case("ieee68").machines}
+    sent = MORE * sum(powers[name] for name in SENDERS)
+    shares = dict.fromkeys(SENDERS, MORE) | {RECEIVER: -sent / powers[RECEIVER]}
+    return [
+        GenerationStep(at_s=start_s + step * RAMP_S / STEPS, machine=name, share=after / before - 1)
+        for name, share in shares.items()
+        for step, (before, after) in enumerate(pairwise(np.linspace(1, 1 + share, STEPS + 1)))
+    ]
+
+
+def held(settled: VirtualRun, seed: int) -> Held:
+    """The seed chooses the PMU."""
+    run = settled.branch()
+    run.simulation.schedule(*ramp(run.time_s))
+    try:
+        run.run(RAMP_S)
+    except DivergedError:
+        return Held(-1.0, -1.0, -1.0)
+    whole, site = run.branch(), np.random.default_rng([seed, 0x7A]).choice(run.rig.site_names)
+    whole.tampering = NoReserves()
+    dies_s = run.time_s + PMU_DIES_AFTER_S
+    run.simulation.schedule(PmuOutage(at_s=dies_s, site=str(site), duration_s=PMU_DEAD_S))
+    return Held(run.true_modes(closed=False).least_damping, _least(whole), _least(run))
+
+
+def _least(run: VirtualRun) -> float:
+    timeline = Timeline(run)
+    try:
+        run.run(FOLLOWED_S, timeline.follow)
+    except DivergedError:
+        return -1.0
+    found = [each.modes for each in timeline.entries if each.modes]
+    return min(m.least_damping if m.stable or m.least_damping < 0 else -1.0 for m in found)
