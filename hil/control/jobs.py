@@ -167,8 +167,10 @@ class Review(Job):
         needed_s = NARROW_TRIED_S if spare < NARROW and not self.gains.is_zero else LEAST_TRIED_S
         if self.tried_s < needed_s or designer.fit.provisional or designer.fit.earlier_s:
             return "the law has not yet acted for long enough to be confirmed"
-        record = self.evidence.record.last(self.tried_s)
-        return second_opinion.objection_in_force(record, designer.goal, designer.fit.sites)
+        record, known = self.evidence.record, (designer.goal, designer.fit.sites)
+        objection = second_opinion.objection_in_force(record.last(self.tried_s), *known)
+        # A faint mode that the model lacks may show only in all the data.
+        return objection or second_opinion.objection_to_model(record, *known, designer.open_modes)
 
 
 def _borne_out(designer: Designer, offered: Gains) -> Design:

@@ -59,7 +59,7 @@ def objection_in_force(record: Record, goal: Goal, sites: Bools) -> str | None:
 
 
 def objection_to_model(record: Record, goal: Goal, sites: Bools, known: list[Mode]) -> str | None:
-    """From a test without the law, which can only show that the model holds every weak mode."""
+    """From a test under other laws or none, which can only show that no weak mode is missed."""
     weak = weak_modes(record, goal, sites)
     if weak is None:
         return "the mode meter has too little data to confirm it"

@@ -10,6 +10,7 @@ from hil.bench.virtual import EPOCH_S, Tampering, VirtualRun
 from hil.control.authority import Authority
 from hil.control.jobs import Evidence, Review, Watch
 from hil.control.messages import Finding
+from hil.design import second_opinion
 from hil.design.designer import Designer
 from hil.design.law import Gains
 from hil.errors import Refusal
@@ -257,3 +258,16 @@ def test_offered_gains_are_not_used_on_another_grid(settled):
     run.run(40)
     assert run.controller.acting is None
     assert "are not used" in texts(run, "change")[0]
+
+
+def test_nothing_is_verified_by_a_model_that_lacks_a_weak_mode_of_the_whole_record(
+    settled, monkeypatch
+):
+    evidence = Evidence(settled.rig.setup, record_from(probed()[1]))
+    review = Review(1, evidence, settled.controller.gains, 150, False)
+    monkeypatch.setattr(second_opinion, "objection_in_force", lambda *_: None)
+    assert review.run().verdict == "holds"
+    whole = evidence.designer().open_modes
+    monkeypatch.setattr(Designer, "open_modes", [m for m in whole if m.frequency_hz > 0.8])
+    claim = review.run().claim
+    assert not claim.meets_target and "the model does not hold" in claim.remarks[0]
