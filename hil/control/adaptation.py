@@ -129,6 +129,8 @@ class Adaptation(Schedule):
         if finding.change:
             since_s = time_s - max(finding.steady_s, WATCH_EVERY_S / 2)
             return self.changed(finding.change, time_s, since_s)
+        if finding.halved and self._to_halve is None:
+            return []  # the operator has chosen another law meanwhile
         if isinstance(self._running, Review) and self._test:
             return self._after_review(self._test, self._running, finding, time_s)
         if isinstance(self._running, Watch):

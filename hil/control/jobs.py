@@ -167,10 +167,11 @@ class Review(Job):
         needed_s = NARROW_TRIED_S if spare < NARROW and not self.gains.is_zero else LEAST_TRIED_S
         if self.tried_s < needed_s or designer.fit.provisional or designer.fit.earlier_s:
             return "the law has not yet acted for long enough to be confirmed"
-        record, known = self.evidence.record, (designer.goal, designer.fit.sites)
-        objection = second_opinion.objection_in_force(record.last(self.tried_s), *known)
+        record, goal, sites = self.evidence.record, designer.goal, designer.fit.sites
+        if objection := second_opinion.objection_in_force(record.last(self.tried_s), goal, sites):
+            return objection
         # A faint mode that the model lacks may show only in all the data.
-        return objection or second_opinion.objection_to_model(record, *known, designer.open_modes)
+        return second_opinion.objection_to_model(record, goal, sites, designer.open_modes)
 
 
 def _borne_out(designer: Designer, offered: Gains) -> Design:

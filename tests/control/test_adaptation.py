@@ -126,6 +126,15 @@ def test_after_a_change_a_law_that_feeds_a_swing_is_halved_first_and_unasked(
     assert settled.controller.acting is None
 
 
+def test_a_halving_that_is_under_way_does_not_undo_the_operators_choice(settled):
+    learner = told_of_a_change(settled)
+    learner.restart(learner.schedule.step_down("a swing grew", EPOCH_S + settled.time_s))
+    settled.run(1)
+    learner.schedule.install(None)
+    settled.run(15)
+    assert settled.controller.acting is None
+
+
 def test_after_a_change_the_first_design_waits_for_data_unless_the_swing_grows(settled):
     asked_s = []
 
