@@ -51,14 +51,14 @@ def test_once_the_grid_has_settled_neither_its_path_there_nor_a_harmonic_is_show
 
 
 @pytest.mark.slow
-def test_the_benchmark_is_held_through_an_export_that_it_cannot_bear_alone():
+def test_the_benchmark_keeps_synchronism_through_an_export_that_it_cannot_bear_alone():
     run = VirtualRun(load_rig("ieee68"), 6)
     alone = run.branch()
     assert run.run_until_settled(900)
     run.run(30)
     held = transfer.held(run, 6)
     assert held.open_loop < -0.03
-    assert min(held.with_all_pmus, held.with_dead_pmu) > 0
+    assert min(held.with_all_pmus, held.with_dead_pmu) > transfer.LOST
     alone.tampering = NoJobs()
     alone.simulation.schedule(*transfer.ramp(0.0))
     with pytest.raises(DivergedError):

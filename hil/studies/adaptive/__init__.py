@@ -149,7 +149,8 @@ def _transfers(runs: list[Found]) -> Iterator[Told]:
         stable = sum(least > 0 for least in leasts)
         figures = {"runs": len(leasts), "least_damping_open": open_loop, "least_on_the_way": leasts}
         text = (
-            f"open {percent(open_loop)}; {stable} of {len(leasts)} stay stable; "
+            f"open {percent(open_loop)}; {stable} of {len(leasts)} stay stable, "
+            f"{leasts.count(transfer.LOST)} lose synchronism; "
             f"on the way, median {percent(median(leasts))}, worst {percent(min(leasts))}"
         )
         yield Case(name, open_loop < 0 and stable == len(leasts), figures), text

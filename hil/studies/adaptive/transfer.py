@@ -14,6 +14,8 @@ RAMP_S, STEPS = 20.0, 100
 """In one step the grid loses synchronism. These are too close together to stir a mode."""
 PMU_DIES_AFTER_S, PMU_DEAD_S = 10.0, 60.0
 FOLLOWED_S = 180.0
+LOST = -1.0
+"""Stands for the damping of a grid that loses synchronism, or drifts away."""
 
 
 class Held(NamedTuple):
@@ -22,7 +24,7 @@ class Held(NamedTuple):
     open_loop: float
     with_all_pmus: float
     with_dead_pmu: float
-    """Under the worst law that acts, or -1 if the grid falls apart or drifts away."""
+    """Under the worst law that acts, however briefly."""
 
 
 def ramp(start_s: float) -> list[GenerationStep]:
@@ -43,7 +45,7 @@ def held(settled: VirtualRun, seed: int) -> Held:
     try:
         run.run(RAMP_S)
     except DivergedError:
-        return Held(-1.0, -1.0, -1.0)
+        return Held(LOST, LOST, LOST)
     whole, site = run.branch(), np.random.default_rng([seed, 0x7A]).choice(run.rig.site_names)
     whole.tampering = NoReserves()
     dies_s = run.time_s + PMU_DIES_AFTER_S
@@ -56,6 +58,6 @@ def _least(run: VirtualRun) -> float:
     try:
         run.run(FOLLOWED_S, timeline.follow)
     except DivergedError:
-        return -1.0
+        return LOST
     found = [each.modes for each in timeline.entries if each.modes]
-    return min(m.least_damping if m.stable or m.least_damping < 0 else -1.0 for m in found)
+    return min(m.least_damping if m.stable or m.least_damping < 0 else LOST for m in found)
