@@ -23,7 +23,7 @@ from hil.cli.output import print_table
 from hil.control.probe import multisine
 from hil.design.offline import design_from_recording
 from hil.errors import Refusal
-from hil.plant import closed_loop_modes, open_loop_modes
+from hil.plant import DivergedError, closed_loop_modes, open_loop_modes
 from hil.plant.outside import OutsidePlant
 from hil.recordings import Recording
 from hil.studies.grids import HARM
@@ -33,6 +33,7 @@ from hil.studies.grids.visibility import visible_modes
 from hil.studies.probing import probing_test
 from hil.studies.study import on_all_cores
 
+NO_RECORD = "the test's own probe, which nothing governs, cost the grid its synchronism"
 KINDS = ("multisine", "noise", "steps", "sweeps")
 
 
@@ -78,7 +79,10 @@ def designed_on(drawn: Draw, seed: int) -> Result | str:
     seconds, share = 100 * 6 ** random.random(), 5 ** -random.random()
     used = np.isin(plant.converter_names, wired.converter_names)
     wave = wave_of(KINDS[seed % len(KINDS)], random, round(seconds * rate), len(used), rate)
-    test = probing_test(plant, seconds, share * rig.control.probe_rms_pu, wave=wave * used)
+    try:
+        test = probing_test(plant, seconds, share * rig.control.probe_rms_pu, wave=wave * used)
+    except DivergedError:
+        return NO_RECORD
     names = [f"{site}.{each}" for site in wired.site_names for each in ("vang", "freq")]
     names += [f"{converter}.probe" for converter in wired.converter_names]
     delay_s = rig.plant.pmu_delay_s + rig.plant.link_delay_s
@@ -114,6 +118,7 @@ def summary(results: list[Result | str]) -> list[list[str]]:
     medians = (f"{np.median(columns[name]):.1%}" for name in ("open", "closed"))
     return [
         ["Laws accepted", f"{len(laws)} of {len(results)}"],
+        ["Tests that broke the grid", f"{results.count(NO_RECORD)}"],
         ["Unstable", f"{np.sum(columns['stable'] == 0)}"],
         ["Lost over half a point", f"{np.sum(columns['lost'] > HARM)}"],
         ["The most lost", f"{columns['lost'].max():.2%}"],
