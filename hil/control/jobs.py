@@ -1,7 +1,8 @@
 """The default method's slow work. On a rig it runs in another process."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from hil.arrays import Floats
 from hil.control.messages import Finding
@@ -11,8 +12,8 @@ from hil.design import claims, second_opinion
 from hil.design.designer import WORTHWHILE, Designer
 from hil.design.law import Gains
 from hil.design.outcome import Claim, Design
-from hil.design.reserves import Lost, reserve
-from hil.design.stance import EAGER, USUAL
+from hil.design.reserves import Lost, reserve, successor
+from hil.design.stance import BROAD, EAGER, USUAL
 from hil.errors import InputError, Refusal
 from hil.identify import change
 from hil.identify.cleaning import without_large_swings
@@ -116,10 +117,9 @@ class Review(Job):
             finding = replace(finding, design=self._better(designer, gain, finding))
         except Refusal as refusal:
             finding = replace(finding, refusal=str(refusal))
-        instead = finding.design.modes if finding.design else finding.open_modes or []
-        may_hold = finding.provisional or not _unstable(finding.modes or [])
-        unproven = finding.provisional and not (finding.design or _unstable(finding.modes or []))
-        if not self.gains.is_zero and (unproven or (may_hold and _unstable(instead))):
+        new = finding.design.modes if finding.design else None
+        known = finding.modes or [], new, finding.open_modes or [], finding.provisional
+        if not self.gains.is_zero and claims.must_stay(*known):
             # The grid may need this law to stay stable. If it feeds the swing, a trial shows it.
             return replace(finding, design=None, verdict="short")
         return finding
@@ -136,9 +136,11 @@ class Review(Job):
         stance = EAGER if finding.interim else USUAL
         found = designer.design(gain, stance)
         better = found.gains.matrix(designer.goal.use_reactive)
-        old, new = designer.costs(gain, better, stance=stance)
-        least = BETTER * old if self.late else min(WORTHWHILE, BETTER * old)
-        return found if finding.verdict == "harmful" or old - new > least else None
+        much = BETTER * designer.cost(gain, stance)
+        worthwhile = designer.saving(gain, better, stance) > (
+            much if self.late else min(WORTHWHILE, much)
+        )
+        return found if finding.verdict == "harmful" or worthwhile else None
 
     def _judged(self, designer: Designer, gain: Floats) -> Finding:
         record, modes = self.evidence.record, designer.modes(gain)
@@ -155,7 +157,7 @@ class Review(Job):
             verdict="harmful" if harm else "holds" if claim.meets_target else "short",
             baseline=change.steady_baseline(record.last(4 * change.STEADY_S)),
             claim=claim,
-            provisional=designer.fit.provisional or _uses_unfitted_site(designer, gain),
+            provisional=designer.fit.provisional or designer.lacks_a_site_of(gain),
             reach=designer.reach(claim),
             lone_hz=designer.lone_hz(),
             interim=designer.fit.earlier_s > 0 and not designer.fit.provisional,
@@ -178,7 +180,7 @@ def _borne_out(designer: Designer, offered: Gains) -> Design:
     """Raises Refusal unless each converter answers, and in a way that makes these gains help."""
     gain = offered.matrix(designer.goal.use_reactive)
     unseen = gain.any(axis=1) & ~designer.channels
-    unfitted = _uses_unfitted_site(designer, gain)
+    unfitted = designer.lacks_a_site_of(gain)
     if unseen.any() or unfitted or designer.harm(gain, benefit_of_doubt=1.0):
         raise Refusal("they do not fit")
     least = [
@@ -188,14 +190,6 @@ def _borne_out(designer: Designer, offered: Gains) -> Design:
     if least[0] <= least[1]:
         raise Refusal("they do not help")
     return replace(designer.evidence(gain, designer.judged_margin(gain)), gains=offered)
-
-
-def _uses_unfitted_site(designer: Designer, gain: Floats) -> bool:
-    return bool(gain.reshape(-1, len(designer.fit.sites))[:, ~designer.fit.sites].any())
-
-
-def _unstable(modes: list[Mode]) -> bool:
-    return any(mode.damping_ratio < 0 for mode in modes)
 
 
 def _least(claim: Claim) -> float:
@@ -210,6 +204,8 @@ class Prepare(Job):
     gains: Gains
     losses: tuple[Lost, ...]
     needed_now: bool = False
+    standing: Mapping[Lost, Gains] = field(default_factory=dict)
+    """The reserves of the last law."""
 
     def run(self) -> Finding:
         try:
@@ -217,9 +213,11 @@ class Prepare(Job):
         except Refusal as refusal:
             return Finding(self.number, refusal=str(refusal))
         gain = self.gains.matrix(designer.goal.use_reactive)
-        cost = designer.cost(gain)
-        found = (
-            reserve(designer, gain, cost, lost, self.needed_now or len(lost.sites) < 2)
-            for lost in self.losses
-        )
-        return Finding(self.number, reserves=[each for each in found if each])
+        cost = designer.cost(gain, BROAD)
+        reserves = []
+        for lost in self.losses:
+            found = reserve(designer, gain, cost, lost, self.needed_now or len(lost.sites) < 2)
+            if lost in self.standing:
+                found = successor(designer, self.standing[lost], found, lost)
+            reserves += [found] if found else []
+        return Finding(self.number, reserves=reserves)

@@ -80,5 +80,6 @@ class Stock:
 
     def _prepare(self, number: int, losses: list[Lost], needed_now: bool) -> Prepare | None:
         if self._source:
-            self._running = Prepare(number, *self._source, tuple(losses), needed_now)
+            held = {lost: self._reserves[lost].gains for lost in losses if lost in self._reserves}
+            self._running = Prepare(number, *self._source, tuple(losses), needed_now, held)
         return self._source and self._running

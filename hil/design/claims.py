@@ -183,6 +183,20 @@ def untried(predicted: Claim, without: Claim | None) -> Claim:
     return replace(predicted, interval=interval, remarks=[UNTRIED, *predicted.remarks])
 
 
+def unstable(modes: list[Mode]) -> bool:
+    return any(mode.damping_ratio < 0 for mode in modes)
+
+
+def must_stay(old: list[Mode], new: list[Mode] | None, without: list[Mode], rough: bool) -> bool:
+    """Whether a law may be all that holds the grid. `new` is None if there is no other law.
+
+    A `rough` fit proves neither that the old law is unstable nor that the grid can do without it.
+    """
+    if unstable(without if new is None else new):
+        return rough or not unstable(old)
+    return rough and new is None and not unstable(old)
+
+
 def all_met(claim: Claim) -> bool:
     return bool(claim.modes) and all(each.verdict == "met" for each in claim.modes)
 

@@ -140,7 +140,7 @@ class Cost:
 
         outside, outward = self._outside(frequency_hz)
         lack, by_counted, curvatures = self._lack(
-            damping - stance.caution * error + OUTSIDE_BONUS * outside, stance.others
+            damping - stance.caution * error + OUTSIDE_BONUS * outside, stance
         )
         used, allowed, rising, caution = self.floors.used(frequency_hz, damping, move_error)
         harm = np.maximum(used - 1, 0)
@@ -158,7 +158,7 @@ class Cost:
             float(lack + HARM_WEIGHT * harm @ harm), slope.direct, moves, curvatures, damping
         )
 
-    def _lack(self, counted: Floats, each: float) -> tuple[float, Floats, Floats]:
+    def _lack(self, counted: Floats, stance: Stance) -> tuple[float, Floats, Floats]:
         """What poles with this damping still lack, with its slope and curvature by each."""
         every = np.r_[counted, WATCHED_DAMPING]
         shares = special.softmax(-every / SOFTNESS)[:-1]
@@ -167,9 +167,11 @@ class Cost:
         worths = WORTH * np.exp((self._target / 3 - np.maximum(every, 0)) / scale)
         lacks = worths * (scale - np.minimum(every, 0))
         counts = counted < WATCHED_DAMPING
-        least, others = worths[0] * shares, each * worths[1:-1] * counts
-        lack = lacks[0] + each * counts @ (lacks[1:-1] - lacks[-1])
-        return float(lack), -least - others, least / SOFTNESS + others / scale
+        least, others = worths[0] * shares, stance.others * worths[1:-1] * counts
+        lack = lacks[0] + stance.others * counts @ (lacks[1:-1] - lacks[-1])
+        still = stance.least_worth * counts
+        lack += still @ (WATCHED_DAMPING - counted)
+        return float(lack), -least - others - still, least / SOFTNESS + others / scale
 
     def _outside(self, frequency_hz: Floats) -> tuple[Floats, Floats]:
         """How far each is outside the band, as a share, and the slope of that by frequency."""

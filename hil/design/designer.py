@@ -1,5 +1,6 @@
 """From a fit to gains that passed every check, or to a refusal that names its cause."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -80,6 +81,9 @@ class Designer:
     def no_gain_cost(self) -> float:
         return self.cost(self.loop.no_gain)
 
+    def lacks_a_site_of(self, gain: Floats) -> bool:
+        return bool(gain.reshape(-1, len(self.fit.sites))[:, ~self.fit.sites].any())
+
     def judged_margin(self, gain: Floats) -> float:
         """Raises Refusal if it is too thin."""
         modulus = LoopFit(self.fit, gain).margin()
@@ -90,10 +94,10 @@ class Designer:
     def cost(self, gain: Floats, stance: Stance = USUAL) -> float:
         return self.synthesis.cost(gain, stance).cost
 
-    def costs(self, *gains: Floats, stance: Stance = USUAL) -> list[float]:
-        """By one stance, so that they can be compared."""
-        stance = FIRM if all(map(self._has_spare, gains)) else stance
-        return [self.cost(gain, stance) for gain in gains]
+    def saving(self, old: Floats, new: Floats, stance: Stance = USUAL) -> float:
+        """Of cost. Gains that both have damping to spare compete in firmness."""
+        stance = FIRM if self._has_spare(old) and self._has_spare(new) else stance
+        return self.cost(old, stance) - self.cost(new, stance)
 
     def _has_spare(self, gain: Floats) -> bool:
         if self.fit.provisional or self.fit.usable_s < SPARE_AFTER_S:
@@ -102,9 +106,9 @@ class Designer:
 
     def _firmed(self, gain: Floats) -> Floats:
         """As near to the best firm gain as leaves damping to spare."""
-        if self.cost(gain, FIRM) - self.cost(gain) < WORTHWHILE or not self._has_spare(gain):
+        if not self._has_spare(gain):
             return gain
-        firm = self.synthesis.best(self.fit.sites, self.channels, gain, stance=FIRM)[0]
+        firm = self._firm(gain, self.fit.sites, self.channels)
         blends = (gain + share * (firm - gain) for share in RETREATS)
         return next(filter(self._has_spare, blends), gain)
 
@@ -145,13 +149,32 @@ class Designer:
         if start is None or self.cost(start, stance) > self.no_gain_cost:
             start = self.loop.no_gain
         best = self.synthesis.best(self.fit.sites, self.channels, start, stance=stance)[0]
-        gain, modulus = self.made_safe(self._firmed(best))
+        gain, modulus = self.safe_near(self._firmed(best), self.fit.sites, self.channels)
         if self.no_gain_cost - self.cost(gain, stance) < min(WORTHWHILE, 0.3 * self.no_gain_cost):
             why = claims.shortfall(self.claim(self.open_modes, best=True))
             raise Refusal(
                 "; ".join([f"no safe gain improves the damping measurably: {why}", *self._silent()])
             )
         return self.evidence(gain, modulus)
+
+    def safe_near(self, gain: Floats, sites: Bools, channels: Bools) -> tuple[Floats, float | None]:
+        """As `made_safe`. But if the grid may need a law, a firm gain competes with a weak one."""
+        if not (self.fit.provisional or claims.unstable(self.open_modes)):
+            return self.made_safe(gain)
+        passed = []
+        with suppress(Refusal):
+            passed.append(self.made_safe(gain))
+        if passed and np.array_equal(passed[0][0], gain):
+            return passed[0]
+        try:
+            passed.append(self.made_safe(self._firm(gain, sites, channels)))
+        except Refusal:
+            if not passed:
+                raise
+        return min(passed, key=lambda each: self.cost(each[0]))
+
+    def _firm(self, gain: Floats, sites: Bools, channels: Bools) -> Floats:
+        return self.synthesis.best(sites, channels, gain, stance=FIRM)[0]
 
     def made_safe(self, gain: Floats) -> tuple[Floats, float | None]:
         """The largest share of the gain that the model and the judge pass, and its margin."""

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.arrays import Floats
+from hil.design import claims
 from hil.design.designer import Designer, among
 from hil.design.law import Gains
 from hil.design.outcome import Goal, Reserve
-from hil.design.stance import BOLD
+from hil.design.stance import BOLD, BROAD
 from hil.errors import Refusal
 
 MOST_PAIRS = 200
@@ -53,7 +54,7 @@ def likely_losses(goal: Goal) -> list[Lost]:
 def reserve(
     designer: Designer, gain: Floats, cost: float, lost: Lost, search: bool
 ) -> Reserve | None:
-    """The law nearest to `gain`, whose cost is `cost`, and improved if need be.
+    """The law nearest to `gain`, whose broad cost is `cost`, and improved if need be.
 
     Without `search` it is taken as it is, and judged by the model alone. None if none is safe.
     """
@@ -65,9 +66,9 @@ def reserve(
     found = synthesis.nearest(gain, sites, channels)
     try:
         if search:
-            if designer.cost(found) > cost + GOOD_ENOUGH:
-                found = synthesis.best(sites, channels, found, EVALUATIONS)[0]
-            found = designer.made_safe(found)[0]
+            if designer.cost(found, BROAD) > cost + GOOD_ENOUGH:
+                found = synthesis.best(sites, channels, found, EVALUATIONS, BROAD)[0]
+            found = designer.safe_near(found, sites, channels)[0]
         elif designer.cost(found) > designer.no_gain_cost or designer.harm(found):
             return None
     except Refusal:
@@ -80,6 +81,17 @@ def reserve(
             if _least(designer, bold) > _least(designer, found) + WORTH_DARING:
                 return _unvouched(_with_claim(designer, bold, lost), careful)
     return careful
+
+
+def successor(designer: Designer, old: Gains, new: Reserve | None, lost: Lost) -> Reserve | None:
+    """The new reserve, or the old one where the grid may need that to stay stable."""
+    reactive, rough = designer.goal.use_reactive, designer.fit.provisional
+    gain = old.matrix(reactive)
+    if not (rough or claims.unstable(designer.open_modes)) or designer.lacks_a_site_of(gain):
+        return new
+    instead = designer.modes(new.gains.matrix(reactive)) if new else None
+    stays = claims.must_stay(designer.modes(gain), instead, designer.open_modes, rough)
+    return _with_claim(designer, gain, lost) if stays else new
 
 
 def _with_claim(designer: Designer, gain: Floats, lost: Lost) -> Reserve:

@@ -20,11 +20,15 @@ class Stance(NamedTuple):
     fineness: Bound
     """A gain that takes one mode in its own shape has about 1. At 8, an outage that changes the
     shapes by an eighth can make the loop unstable."""
+    least_worth: float = 0.0
+    """Of damping on a mode that has plenty. More export can take all that it has."""
 
 
 USUAL = Stance(1.5, 0.3, Bound(3.0, 0.0005))
-FIRM = USUAL._replace(fineness=Bound(2.0, 0.002))
-"""Where the target is met with damping to spare, that is spent on bearing an outage."""
+BROAD = USUAL._replace(least_worth=0.1)
+"""For a reserve law, which may have to act on a grid that has just changed."""
+FIRM = BROAD._replace(fineness=Bound(1.5, 0.005))
+"""Where the target is met with damping to spare, that is spent on bearing a change."""
 EAGER = USUAL._replace(fineness=Bound(6.0, 0.0005))
 """For the interim laws after a change, when close modes are too roughly known to part otherwise."""
 BOLD = Stance(0.5, 0.05, Bound(8.0, 0.0005))
