@@ -24,6 +24,7 @@ from hil.identify.remains import doubted, unforced
 
 LEAST_NEW_S = 8.0
 """A few cycles. With less data since a change, a fit can condemn a good law."""
+RECENT_S = 30.0
 LEAST_TRIED_S = 50.0
 NARROW, NARROW_TRIED_S = 0.04, 120.0
 """A law must have acted this long before the target is claimed under it, and longer if it is met
@@ -79,7 +80,10 @@ class Evidence:
     """Of the grid before it changed."""
 
     def designer(self) -> Designer:
-        fit = Fit(self.record, self.record.mostly_present, self.earlier)
+        sites = self.record.mostly_present
+        # A site that has died voids every row since, and after a change those cannot be spared.
+        living = sites & self.record.last(RECENT_S).mostly_present
+        fit = Fit(self.record, living if self.earlier and living.sum() > 1 else sites, self.earlier)
         return Designer(fit, self.setup.goal, self.setup.step_s)
 
 

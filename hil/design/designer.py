@@ -1,8 +1,7 @@
 """From a fit to gains that passed every check, or to a refusal that names its cause."""
 
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -108,7 +107,7 @@ class Designer:
         """As near to the best firm gain as leaves damping to spare."""
         if not self._has_spare(gain):
             return gain
-        firm = self._firm(gain, self.fit.sites, self.channels)
+        firm = self.synthesis.best(self.fit.sites, self.channels, gain, stance=FIRM)[0]
         blends = (gain + share * (firm - gain) for share in RETREATS)
         return next(filter(self._has_spare, blends), gain)
 
@@ -146,10 +145,7 @@ class Designer:
         if claims.all_met(self.claim(self.open_modes, best=False)):
             return self.evidence(self.loop.no_gain, None)
         self._require_response()
-        if start is None or self.cost(start, stance) > self.no_gain_cost:
-            start = self.loop.no_gain
-        best = self.synthesis.best(self.fit.sites, self.channels, start, stance=stance)[0]
-        gain, modulus = self.safe_near(self._firmed(best), self.fit.sites, self.channels)
+        gain, modulus = self.made_safe(self._firmed(self._best(start, stance)))
         if self.no_gain_cost - self.cost(gain, stance) < min(WORTHWHILE, 0.3 * self.no_gain_cost):
             why = claims.shortfall(self.claim(self.open_modes, best=True))
             raise Refusal(
@@ -157,24 +153,14 @@ class Designer:
             )
         return self.evidence(gain, modulus)
 
-    def safe_near(self, gain: Floats, sites: Bools, channels: Bools) -> tuple[Floats, float | None]:
-        """As `made_safe`. But if the grid may need a law, a firm gain competes with a weak one."""
-        if not (self.fit.provisional or claims.unstable(self.open_modes)):
-            return self.made_safe(gain)
-        passed = []
-        with suppress(Refusal):
-            passed.append(self.made_safe(gain))
-        if passed and np.array_equal(passed[0][0], gain):
-            return passed[0]
-        try:
-            passed.append(self.made_safe(self._firm(gain, sites, channels)))
-        except Refusal:
-            if not passed:
-                raise
-        return min(passed, key=lambda each: self.cost(each[0]))
-
-    def _firm(self, gain: Floats, sites: Bools, channels: Bools) -> Floats:
-        return self.synthesis.best(sites, channels, gain, stance=FIRM)[0]
+    def _best(self, start: Floats | None, stance: Stance) -> Floats:
+        """A poor start may still be the only stable one: no search crosses the thin margins that
+        lie between an unstable open loop and a stable law."""
+        starts = [self.loop.no_gain if start is None else start]
+        if start is not None and start.any() and self.cost(start, stance) > self.no_gain_cost:
+            starts.append(self.loop.no_gain)
+        search = partial(self.synthesis.best, self.fit.sites, self.channels, stance=stance)
+        return min(map(search, starts), key=lambda found: found[1])[0]
 
     def made_safe(self, gain: Floats) -> tuple[Floats, float | None]:
         """The largest share of the gain that the model and the judge pass, and its margin."""

@@ -68,7 +68,7 @@ def reserve(
         if search:
             if designer.cost(found, BROAD) > cost + GOOD_ENOUGH:
                 found = synthesis.best(sites, channels, found, EVALUATIONS, BROAD)[0]
-            found = designer.safe_near(found, sites, channels)[0]
+            found = designer.made_safe(found)[0]
         elif designer.cost(found) > designer.no_gain_cost or designer.harm(found):
             return None
     except Refusal:

@@ -83,9 +83,7 @@ class Fit:
 
         white = whitening(self.fullest.outputs, self.fullest.commands)
         self._bend = BEND_PER_RAD * np.linalg.norm(white[:, :-1], 2)
-        # What a change makes it forget includes that far lags are small.
-        revised = min(SHORT_LAGS, REVISED_REGRESSORS // signals)
-        longest = self.lags(signals, max(revised, LAGS[0]) if self.earlier_s else LAGS[1])
+        longest = self.lags(signals, SHORT_LAGS if self.earlier_s else LAGS[1])
         self._regress(white, longest)
         self._longest = self.regression, self.reduction
         self.weak_modes = _weak_modes(self.reduction.model())
@@ -134,7 +132,9 @@ class Fit:
 
     def lags(self, signals: int, most: int) -> int:
         """As many as the data can carry. A short record also loses a row at its start for each."""
-        lags = min(min(REGRESSORS, self._rows / 2) / signals, self._rows / 6)
+        # What a change makes it forget includes that far lags are small.
+        regressors = REVISED_REGRESSORS if self.earlier_s else REGRESSORS
+        lags = min(min(regressors, self._rows / 2) / signals, self._rows / 6)
         return int(np.clip(lags, LAGS[0], most))
 
     def regressed(self, outputs: Callable[[Part], Floats], lags: Lags) -> Regression:
