@@ -154,13 +154,14 @@ class Designer:
         return self.evidence(gain, modulus)
 
     def _best(self, start: Floats | None, stance: Stance) -> Floats:
-        """A poor start may still be the only stable one: no search crosses the thin margins that
-        lie between an unstable open loop and a stable law."""
-        starts = [self.loop.no_gain if start is None else start]
-        if start is not None and start.any() and self.cost(start, stance) > self.no_gain_cost:
-            starts.append(self.loop.no_gain)
+        """A poor start is searched from too. It may damp modes that the fit lacks, and no search
+        crosses the thin margins between an unstable open loop and a stable law."""
         search = partial(self.synthesis.best, self.fit.sites, self.channels, stance=stance)
-        return min(map(search, starts), key=lambda found: found[1])[0]
+        near, cost = search(self.loop.no_gain if start is None else start)
+        if start is None or not start.any() or self.cost(start, stance) <= self.no_gain_cost:
+            return near
+        afresh, least = search(self.loop.no_gain)
+        return afresh if cost - least > WORTHWHILE else near
 
     def made_safe(self, gain: Floats) -> tuple[Floats, float | None]:
         """The largest share of the gain that the model and the judge pass, and its margin."""
