@@ -1,6 +1,7 @@
 """Which law acted on which grid through a run, and how well damped that truly was."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 from hil.bench.outages import Out
@@ -49,6 +50,16 @@ class Timeline:
             modes = run.simulation.true_modes(self.linear, gains, delay_s) if self.linear else None
             self._known[key] = gains, modes  # holding the gains keeps their id their own
         return self._known[key][1]
+
+    def spans(self) -> list[tuple[Modes, float]]:
+        """The modes under each law, and for how long it acted. The last acts for ever."""
+        ends_s = [*(entry.time_s for entry in self.entries[1:]), inf]
+        timed = zip(self.entries, ends_s, strict=True)
+        return [(entry.modes, end_s - entry.time_s) for entry, end_s in timed if entry.modes]
+
+    @property
+    def unstable_s(self) -> float:
+        return sum(span_s for modes, span_s in self.spans() if not modes.stable)
 
     def as_json(self) -> list[dict[str, Any]]:
         return [

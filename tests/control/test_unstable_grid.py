@@ -58,7 +58,7 @@ def test_the_benchmark_keeps_synchronism_through_an_export_that_it_cannot_bear_a
     run.run(30)
     held = transfer.held(run, 6)
     assert held.open_loop < -0.03
-    assert min(held.with_all_pmus, held.with_dead_pmu) > transfer.LOST
+    assert max(held.with_all_pmus.unstable_s, held.with_dead_pmu.unstable_s) < 65
     alone.tampering = NoJobs()
     alone.simulation.schedule(*transfer.ramp(0.0))
     with pytest.raises(DivergedError):

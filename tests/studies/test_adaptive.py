@@ -11,7 +11,7 @@ from hil.plant import Modes
 from hil.studies.adaptive import Found, judged
 from hil.studies.adaptive.changes import BASE, CHANGES, TIE_60_61
 from hil.studies.adaptive.course import Outcome
-from hil.studies.adaptive.transfer import Held
+from hil.studies.adaptive.transfer import Held, Way
 
 
 def modes(damping):
@@ -26,7 +26,7 @@ def outcome(*course, probe_pu2_s=10.0):
 
 QUICK = outcome((0, 0.03), (40, 0.12))
 OUTCOMES = dict.fromkeys((BASE, *CHANGES[54]), QUICK)
-HELD = Held(-0.03, 0.02, 0.01)
+HELD = Held(-0.03, Way(0.02, 0.0), Way(0.01, 0.0))
 GOOD = Found(OUTCOMES, {"PMU": [0.08] * 16, "converter": [0.06] * 3}, 1.0, [0.0] * 80, HELD)
 
 
@@ -54,7 +54,8 @@ def test_damping_counts_from_when_it_is_reached_for_good():
         ({"acting": 0.98}, ["PMUs out in bursts"]),
         ({"unstable_s": [0.0] * 80 + [inf]}, ["every single outage"]),
         ({"unstable_s": [0.0] * 80 + [5.0, 5.0]}, ["every single outage"]),
-        ({"held": HELD._replace(with_dead_pmu=-0.01)}, ["more export, then a dead PMU"]),
+        ({"unstable_without_stabiliser_s": [60.0, inf]}, ["every single stabiliser"]),
+        ({"held": HELD._replace(with_dead_pmu=Way(-0.01, 9))}, ["more export, then a dead PMU"]),
         ({"held": HELD._replace(open_loop=0.01)}, ["more export", "more export, then a dead PMU"]),
     ],
 )

@@ -39,6 +39,7 @@ class Found:
     acting: float = 0.0
     unstable_s: list[float] = field(default_factory=list)
     held: transfer.Held | None = None
+    unstable_without_stabiliser_s: list[float] = field(default_factory=list)
 
 
 def one_seed(first_bus: int, seed: int) -> Found:
@@ -51,7 +52,8 @@ def one_seed(first_bus: int, seed: int) -> Found:
         found.without["PMU"] = losses.without_each_pmu(run)
         found.without["converter"] = losses.without_each_converter(run)
         found.acting = losses.acting_through_bursts(run, seed)
-        found.unstable_s = outages.unstable_s(run)
+        found.unstable_s = outages.unstable_s(run, outages.of_lines_and_generators())
+        found.unstable_without_stabiliser_s = outages.unstable_s(run, outages.of_stabilisers())
         found.held = transfer.held(run, seed)
     return found
 
@@ -75,7 +77,7 @@ def judged(by_bus: dict[int, list[Found]]) -> Study:
     cases = [changes.summarise(name, outcomes, target) for name, outcomes in by_case.items()]
     shipped = by_bus[SHIPPED_BUS]
     told = [(case, changes.told(case)) for case in cases]
-    told += [*_haste(shipped, target), *_losses(shipped), _outages(shipped), *_transfers(shipped)]
+    told += [*_haste(shipped, target), *_losses(shipped), *_outages(shipped), *_transfers(shipped)]
     plots = [changes.plot(name, outcomes, target) for name, outcomes in by_case.items()]
     return Study(
         "Damping while the grid changes",
@@ -128,31 +130,42 @@ def _losses(runs: list[Found]) -> Iterator[Told]:
     yield case, f"a law acts {acting:.2%} of the time"
 
 
-def _outages(runs: list[Found]) -> Told:
+def _outages(runs: list[Found]) -> Iterator[Told]:
     spans_s = [span_s for each in runs for span_s in each.unstable_s]
-    count, longest_s = sum(span_s > 0 for span_s in spans_s), max(spans_s)
+    yield _unstable("every single outage", spans_s, MOST_UNSTABLE_SHARE, MOST_UNSTABLE_S)
+    # No law can spare a mode that its stabiliser hid, so all that is asked is that it steps down.
+    spans_s = [span_s for each in runs for span_s in each.unstable_without_stabiliser_s]
+    yield _unstable("every single stabiliser", spans_s, 1.0, outages.WATCHED_S)
+
+
+def _unstable(name: str, spans_s: list[float], most_share: float, most_s: float) -> Told:
+    count, longest_s = sum(span_s > 0 for span_s in spans_s), max(spans_s, default=0.0)
     figures = {"outages": len(spans_s), "unstable": count, "longest_s": _finite(longest_s)}
-    passed = count <= max(1, MOST_UNSTABLE_SHARE * len(spans_s)) and longest_s <= MOST_UNSTABLE_S
-    text = f"{count} of {len(spans_s)} turn unstable" + f", for up to {longest_s:.0f} s" * (
-        count > 0
-    )
-    return Case("every single outage", passed, figures), text
+    passed = count <= max(1, most_share * len(spans_s)) and longest_s <= most_s
+    text = f"{count} of {len(spans_s)} turn unstable"
+    return Case(name, passed, figures), text + f", for up to {longest_s:.0f} s" * (count > 0)
 
 
 def _transfers(runs: list[Found]) -> Iterator[Told]:
     found = [each.held for each in runs if each.held]
     open_loop = max(each.open_loop for each in found)
-    for name, leasts in (
+    for name, ways in (
         ("more export", [each.with_all_pmus for each in found]),
         ("more export, then a dead PMU", [each.with_dead_pmu for each in found]),
     ):
-        stable = sum(least > 0 for least in leasts)
-        figures = {"runs": len(leasts), "least_damping_open": open_loop, "least_on_the_way": leasts}
+        leasts = [way.least_damping for way in ways]
+        stable, longest_s = sum(least > 0 for least in leasts), max(way.unstable_s for way in ways)
+        figures = {
+            "runs": len(leasts),
+            "least_damping_open": open_loop,
+            "least_on_the_way": leasts,
+            "longest_unstable_s": _finite(longest_s),
+        }
         text = (
             f"open {percent(open_loop)}; {stable} of {len(leasts)} stay stable, "
             f"{leasts.count(transfer.LOST)} lose synchronism; "
             f"on the way, median {percent(median(leasts))}, worst {percent(min(leasts))}"
-        )
+        ) + f"; unstable for up to {longest_s:.0f} s" * (stable < len(leasts))
         yield Case(name, open_loop < 0 and stable == len(leasts), figures), text
 
 

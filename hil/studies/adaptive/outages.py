@@ -1,9 +1,8 @@
-"""Every single line and generator goes out under a settled controller's law."""
+"""Every single line, generator and stabiliser goes out under a settled controller's law."""
 
 import copy
 from contextlib import suppress
 from functools import cache
-from itertools import pairwise
 from math import inf
 
 from hil.bench.simulation import Simulation
@@ -16,23 +15,34 @@ from hil.plant import (
     GeneratorTrip,
     Linear,
     LineOutage,
+    StabiliserOutage,
     load_case,
     open_loop_modes,
 )
 from hil.rig.rig import load_rig
 
-WATCHED_S = 90.0
+WATCHED_S = 240.0
 
 
 @cache
-def stable_outages() -> list[tuple[Event, Linear]]:
-    """Those that leave the benchmark whole, with an equilibrium, and stable without control."""
-    case, rig = load_case("ieee68"), load_rig("ieee68")
-    plant = Simulation(rig, 0).plant
+def of_lines_and_generators() -> list[tuple[Event, Linear]]:
+    case = load_case("ieee68")
     ends = dict.fromkeys((branch.from_bus, branch.to_bus) for branch in case.branches)
     events: list[Event] = [LineOutage(at_s=0, from_bus=one, to_bus=other) for one, other in ends]
     events += [GeneratorTrip(at_s=0, machine=machine.name) for machine in case.machines]
-    found = []
+    return _stable(events)
+
+
+@cache
+def of_stabilisers() -> list[tuple[Event, Linear]]:
+    machines = load_case("ieee68").machines
+    return _stable([StabiliserOutage(at_s=0, machine=machine.name) for machine in machines])
+
+
+def _stable(events: list[Event]) -> list[tuple[Event, Linear]]:
+    """Those that leave the benchmark whole, with an equilibrium, and stable without control."""
+    rig = load_rig("ieee68")
+    plant, found = Simulation(rig, 0).plant, []
     for event in events:
         with suppress(InputError, DivergedError):
             changed = copy.deepcopy(plant)
@@ -43,14 +53,14 @@ def stable_outages() -> list[tuple[Event, Linear]]:
     return found
 
 
-def unstable_s(settled: VirtualRun) -> list[float]:
+def unstable_s(settled: VirtualRun, outages: list[tuple[Event, Linear]]) -> list[float]:
     """For each outage, how long the controller leaves the grid unstable."""
     gains, delay_s = settled.controller.gains, settled.pmu_delay_s + settled.link_delay_s
     return [
         0.0
         if settled.simulation.true_modes(linear, gains, delay_s).stable
         else _lived(settled, event)
-        for event, linear in stable_outages()
+        for event, linear in outages
     ]
 
 
@@ -64,9 +74,4 @@ def _lived(settled: VirtualRun, event: Event) -> float:
         run.run(WATCHED_S, timeline.follow)
     except DivergedError:
         return inf
-    spans = pairwise([*(entry.time_s for entry in timeline.entries), inf])
-    return sum(
-        end_s - start_s
-        for entry, (start_s, end_s) in zip(timeline.entries, spans, strict=True)
-        if entry.modes and not entry.modes.stable
-    )
+    return timeline.unstable_s

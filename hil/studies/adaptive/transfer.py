@@ -1,12 +1,14 @@
 """New England exports more, until the benchmark is unstable without control."""
 
 from itertools import pairwise
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from hil.bench.timeline import Timeline
 from hil.bench.virtual import NoReserves, VirtualRun
+from hil.control.standby import AWAY_S
 from hil.plant import DivergedError, GenerationStep, PmuOutage, load_case
 
 SENDERS, RECEIVER, MORE = tuple(f"G{number}" for number in range(1, 10)), "G16", 0.25
@@ -18,13 +20,18 @@ LOST = -1.0
 """Stands for the damping of a grid that loses synchronism, or drifts away."""
 
 
+class Way(NamedTuple):
+    least_damping: float
+    """Under the worst law that acts for as long as a reserve takes to fade in."""
+    unstable_s: float
+
+
 class Held(NamedTuple):
-    """The least damping after the ramp."""
+    """After the ramp."""
 
     open_loop: float
-    with_all_pmus: float
-    with_dead_pmu: float
-    """Under the worst law that acts, however briefly."""
+    with_all_pmus: Way
+    with_dead_pmu: Way
 
 
 def ramp(start_s: float) -> list[GenerationStep]:
@@ -45,19 +52,20 @@ def held(settled: VirtualRun, seed: int) -> Held:
     try:
         run.run(RAMP_S)
     except DivergedError:
-        return Held(LOST, LOST, LOST)
+        return Held(LOST, Way(LOST, inf), Way(LOST, inf))
     whole, site = run.branch(), np.random.default_rng([seed, 0x7A]).choice(run.rig.site_names)
     whole.tampering = NoReserves()
     dies_s = run.time_s + PMU_DIES_AFTER_S
     run.simulation.schedule(PmuOutage(at_s=dies_s, site=str(site), duration_s=PMU_DEAD_S))
-    return Held(run.true_modes(closed=False).least_damping, _least(whole), _least(run))
+    return Held(run.true_modes(closed=False).least_damping, _way(whole), _way(run))
 
 
-def _least(run: VirtualRun) -> float:
+def _way(run: VirtualRun) -> Way:
     timeline = Timeline(run)
     try:
         run.run(FOLLOWED_S, timeline.follow)
     except DivergedError:
-        return LOST
-    found = [each.modes for each in timeline.entries if each.modes]
-    return min(m.least_damping if m.stable or m.least_damping < 0 else LOST for m in found)
+        return Way(LOST, inf)
+    found = [modes for modes, span_s in timeline.spans() if span_s >= AWAY_S]
+    least = min(m.least_damping if m.stable or m.least_damping < 0 else LOST for m in found)
+    return Way(least, timeline.unstable_s)
