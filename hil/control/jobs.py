@@ -18,7 +18,6 @@ from hil.errors import InputError, Refusal
 from hil.identify import change
 from hil.identify.cleaning import without_large_swings
 from hil.identify.fit import SETTLED_S, Fit
-from hil.identify.mode import Mode
 from hil.identify.record import Record
 from hil.identify.remains import doubted, unforced
 

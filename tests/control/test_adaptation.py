@@ -8,11 +8,12 @@ from support.probed import probed, record_from
 
 from hil.bench.virtual import EPOCH_S, Tampering, VirtualRun
 from hil.control.authority import Authority
-from hil.control.jobs import Evidence, Review, Watch
+from hil.control.jobs import Evidence, Prepare, Review, Watch
 from hil.control.messages import Finding
 from hil.design import second_opinion
 from hil.design.designer import Designer
 from hil.design.law import Gains
+from hil.design.reserves import Lost
 from hil.errors import Refusal
 from hil.plant import ForcedOscillation, GenerationStep, LineOutage, PmuOutage
 from hil.rig.rig import load_rig
@@ -103,6 +104,35 @@ def test_no_law_is_condemned_on_the_first_seconds_after_a_change(settled):
     ]
     assert [each.verdict for each in findings] == ["short", "harmful"]
     assert findings[0].design is None
+
+
+def test_after_a_change_a_site_that_has_died_does_not_void_the_newest_data():
+    record, setup = record_from(probed()[1]), load_rig("kundur").setup
+    new = record.last(60)
+    dead, brief = new.angles_rad.copy(), new.angles_rad.copy()
+    dead[-220:, 1] = brief[-100:, 1] = np.nan
+    fits = [
+        Evidence(setup, replace(new, angles_rad=each), record).designer().fit
+        for each in (dead, brief)
+    ]
+    assert [list(fit.sites) for fit in fits] == [[True, False, True, True], [True] * 4]
+    assert fits[0].usable_s > 55
+
+
+def test_a_reserve_outlives_its_law_only_while_a_rough_fit_offers_no_other(settled):
+    record, gains, lost = record_from(probed()[1]), settled.controller.gains, Lost(("G1",))
+    exact, rough = (
+        Evidence(settled.rig.setup, *each) for each in ([record], [record.last(30), record])
+    )
+    (standing,) = Prepare(1, exact, gains, (lost,)).run().reserves
+
+    def prepared(evidence, law):
+        return Prepare(2, evidence, law, (lost,), standing={lost: standing.gains}).run().reserves
+
+    no_start = Gains.zero(2, 4)
+    assert prepared(exact, no_start) == []
+    assert prepared(rough, no_start)[0].gains.same_as(standing.gains)
+    assert not prepared(rough, gains)[0].gains.same_as(standing.gains)
 
 
 def told_of_a_change(run):

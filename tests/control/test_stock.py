@@ -52,6 +52,11 @@ def test_a_reserve_stays_until_the_next_laws_is_made_or_found_unsafe(stock):
     assert stock.reserve_for(other) is None
 
 
+def test_the_work_on_a_new_laws_reserves_is_given_those_of_the_last(stock):
+    stock.start(Gains(2 * GAINS.speed, GAINS.angle, GAINS.reactive), EVIDENCE)
+    assert stock.job_for_later(2).standing[ONE] is GAINS
+
+
 def test_reserves_go_with_a_law_that_is_dropped(stock):
     stock.start(Gains.zero(2, 4), EVIDENCE)
     assert stock.reserve_for(ONE) is None

@@ -159,3 +159,22 @@ def test_an_interval_reaches_further_up_the_looser_it_is():
         assert low * high == pytest.approx(found.damping_ratio**2)
         skews.append((high - found.damping_ratio) / (found.damping_ratio - low))
     assert 1 < skews[0] < 1.2 < skews[1] <= 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "without", "stays_if_rough", "stays_if_exact"),
+    [
+        (0.05, 0.1, -0.03, False, False),
+        (0.05, -0.01, 0.03, True, True),
+        (0.05, None, -0.03, True, True),
+        (0.05, None, 0.03, True, False),
+        (-0.01, None, -0.03, True, False),
+        (-0.01, None, 0.03, False, False),
+    ],
+)
+def test_a_law_stays_while_it_may_be_all_that_holds_the_grid(
+    old, new, without, stays_if_rough, stays_if_exact
+):
+    known = [mode(0.6, old)], new and [mode(0.6, new)], [mode(0.6, without)]
+    assert claims.must_stay(*known, rough=True) == stays_if_rough
+    assert claims.must_stay(*known, rough=False) == stays_if_exact

@@ -10,14 +10,18 @@ from support.probed import (
     designer_of,
     fit_of,
     probed,
+    record_from,
     true_modes,
 )
 
+from hil.design.checks import LEAST_MARGIN, LoopFit
 from hil.design.cost import HARM_ALLOWED, SLACK
 from hil.design.designer import Designer
-from hil.design.stance import FIRM
+from hil.design.law import Gains
+from hil.design.stance import BROAD, FIRM
 from hil.errors import Refusal
-from hil.plant import open_loop_modes
+from hil.identify.fit import Fit
+from hil.plant import LineOutage, open_loop_modes
 
 
 def design(**goal):
@@ -111,6 +115,44 @@ def test_the_costs_gradient_is_its_slope(found, share):
     for direction in best * np.random.default_rng(0).standard_normal((3, *best.shape)):
         above, below = (cost(share * best + step * direction).cost for step in (1e-5, -1e-5))
         assert np.sum(slope * direction) == pytest.approx((above - below) / 2e-5, rel=0.01)
+
+
+def test_the_broad_costs_gradient_is_its_slope(found):
+    cost, best = designed()[0].synthesis.cost, found.gains.matrix(reactive=False)
+    usual, broad = cost(best).slope, cost(best, BROAD).slope
+    above, below = (
+        cost(best * (1 + step), BROAD).cost - cost(best * (1 + step)).cost for step in (1e-5, -1e-5)
+    )
+    assert above < below
+    assert np.sum((broad - usual) * best) == pytest.approx((above - below) / 2e-5, rel=0.01)
+
+
+@pytest.mark.parametrize(("saved", "from_zero"), [(-0.5, False), (0.001, False), (0.1, True)])
+def test_a_poor_start_is_given_up_only_for_a_clearly_better_search_from_zero(
+    found, monkeypatch, saved, from_zero
+):
+    designer, good = designer_of(), found.gains.matrix(reactive=False)
+    assert designer.cost(-good) > designer.no_gain_cost
+
+    def search(sites, channels, start, stance):
+        return (good, 1.0) if start.any() else (0.9 * good, 1.0 - saved)
+
+    monkeypatch.setattr(designer.synthesis, "best", search)
+    monkeypatch.setattr(designer, "_firmed", lambda gain: gain)
+    chosen = designer.design(-good).gains.matrix(reactive=False)
+    assert chosen == pytest.approx(good * (0.9 if from_zero else 1))
+
+
+def test_the_judge_does_not_turn_a_good_gain_down_for_want_of_data_after_a_change():
+    before = designer_of("ieee68", 600)
+    outage = LineOutage(at_s=0, from_bus=53, to_bus=54)
+    plant, recording = probed("ieee68", 40, seed=3, events=(outage,))
+    fit = Fit(record_from(recording), earlier=record_from(probed("ieee68", 600)[1]))
+    designer = Designer(fit, before.goal, FRAME_S)
+    start = before.design().gains.matrix(reactive=False)
+    gain = designer.synthesis.best(fit.sites, designer.channels, start)[0]
+    assert true_modes(Gains.from_matrix(gain, 3), plant).least_damping > 0.08
+    assert LoopFit(fit, gain).margin() > LEAST_MARGIN > LoopFit(fit, -gain).margin()
 
 
 @pytest.mark.parametrize(("seconds", "firmed"), [(600, True), (200, False)])

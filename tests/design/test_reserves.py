@@ -17,7 +17,7 @@ from hil.design.designer import Designer
 from hil.design.law import Gains
 from hil.design.margins import Robustness
 from hil.design.reserves import Lost, _loses_much, likely_losses, reserve
-from hil.design.stance import USUAL
+from hil.design.stance import BROAD, USUAL
 from hil.identify.fit import Fit
 
 SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
@@ -26,7 +26,7 @@ SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
 def reserve_for(lost, search=True, factor=1.0):
     designer, found = designed()
     gain = factor * found.gains.matrix(reactive=False)
-    return reserve(designer, gain, designer.cost(gain), lost, search)
+    return reserve(designer, gain, designer.cost(gain, BROAD), lost, search)
 
 
 def test_every_single_loss_is_prepared_for_ahead_of_any_pair():
@@ -76,7 +76,7 @@ def test_a_reserve_is_bold_only_if_the_converters_that_are_left_barely_reach_a_m
     plant, designer = probed("ieee68", 600)[0], designer_of("ieee68", 600)
     gain = designer.design().gains.matrix(reactive=False)
     spare, alone = (
-        reserve(designer, gain, designer.cost(gain), Lost((), (name,)), search=True)
+        reserve(designer, gain, designer.cost(gain, BROAD), Lost((), (name,)), search=True)
         for name in ("VSC20", "VSC42")
     )
     assert spare.careful is None
