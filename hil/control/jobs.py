@@ -13,7 +13,7 @@ from hil.design.designer import WORTHWHILE, Designer
 from hil.design.law import Gains
 from hil.design.outcome import Claim, Design
 from hil.design.reserves import Lost, reserve, successor
-from hil.design.stance import BROAD, EAGER, USUAL
+from hil.design.stance import EAGER, USUAL
 from hil.errors import InputError, Refusal
 from hil.identify import change
 from hil.identify.cleaning import without_large_swings
@@ -216,10 +216,9 @@ class Prepare(Job):
         except Refusal as refusal:
             return Finding(self.number, refusal=str(refusal))
         gain = self.gains.matrix(designer.goal.use_reactive)
-        cost = designer.cost(gain, BROAD)
         reserves = []
         for lost in self.losses:
-            found = reserve(designer, gain, cost, lost, self.needed_now or len(lost.sites) < 2)
+            found = reserve(designer, gain, lost, self.needed_now or len(lost.sites) < 2)
             if lost in self.standing:
                 found = successor(designer, self.standing[lost], found, lost)
             reserves += [found] if found else []

@@ -73,7 +73,7 @@ class Stock:
         self._tried |= {lost for lost in job.losses if job.needed_now or len(lost.sites) < 2}
 
     def _keep(self, reserves: list[Reserve]) -> None:
-        """A bold reserve holds only for the grid that it was made on."""
+        """Some reserves suit only the grid that they were made on."""
         for each in reserves:
             kept = each.careful if self._changed and each.careful else each
             self._reserves[Lost(each.sites, each.converters)] = kept

@@ -108,7 +108,7 @@ class Reserve:
     interval: tuple[float, float] | None
     """As predicted, in the band."""
     careful: "Reserve | None" = None
-    """If this one is bold: what takes its place once the grid has changed."""
+    """What takes its place once the grid has changed, if that is another."""
 
     @property
     def parts(self) -> list[str]:

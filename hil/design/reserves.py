@@ -12,7 +12,7 @@ from hil.design import claims
 from hil.design.designer import Designer, among
 from hil.design.law import Gains
 from hil.design.outcome import Goal, Reserve
-from hil.design.stance import BOLD, BROAD
+from hil.design.stance import BOLD, BROAD, USUAL, Stance
 from hil.errors import Refusal
 
 MOST_PAIRS = 200
@@ -51,36 +51,44 @@ def likely_losses(goal: Goal) -> list[Lost]:
     ]
 
 
-def reserve(
-    designer: Designer, gain: Floats, cost: float, lost: Lost, search: bool
-) -> Reserve | None:
-    """The law nearest to `gain`, whose broad cost is `cost`, and improved if need be.
+def reserve(designer: Designer, gain: Floats, lost: Lost, search: bool) -> Reserve | None:
+    """The law nearest to `gain`, improved if need be. None if none is safe.
 
-    Without `search` it is taken as it is, and judged by the model alone. None if none is safe.
+    Without `search` it is taken as it is, and judged by the model alone.
     """
     goal, synthesis = designer.goal, designer.synthesis
     sites = designer.fit.sites & among(goal.sites, lost.sites)
     channels = gain.any(axis=1) & among(goal.channels, lost.converters)
     if sites.sum() < 2 or not channels.any():
         return None
-    found = synthesis.nearest(gain, sites, channels)
+    nearest = synthesis.nearest(gain, sites, channels)
+    if not search:
+        unsafe = designer.cost(nearest) > designer.no_gain_cost or designer.harm(nearest)
+        return None if unsafe else _with_claim(designer, nearest, lost)
+
+    def improved(stance: Stance) -> Floats:
+        if designer.cost(nearest, stance) - designer.cost(gain, stance) <= GOOD_ENOUGH:
+            return nearest
+        return synthesis.best(sites, channels, nearest, EVALUATIONS, stance)[0]
+
+    def checked(found: Floats) -> Reserve:
+        return _with_claim(designer, designer.made_safe(found)[0], lost)
+
+    changed = designer.fit.provisional
+    best = improved(BROAD if changed else USUAL)
     try:
-        if search:
-            if designer.cost(found, BROAD) > cost + GOOD_ENOUGH:
-                found = synthesis.best(sites, channels, found, EVALUATIONS, BROAD)[0]
-            found = designer.made_safe(found)[0]
-        elif designer.cost(found) > designer.no_gain_cost or designer.harm(found):
-            return None
+        usual = checked(best)
     except Refusal:
         return None
-    careful = _with_claim(designer, found, lost)
-    if search and lost.converters and _loses_much(designer, gain, careful):
-        with suppress(Refusal):
-            bold = synthesis.best(sites, channels, found, 2 * EVALUATIONS, BOLD)[0]
-            bold = designer.made_safe(bold)[0]
-            if _least(designer, bold) > _least(designer, found) + WORTH_DARING:
-                return _unvouched(_with_claim(designer, bold, lost), careful)
-    return careful
+    with suppress(Refusal):
+        if lost.converters and _loses_much(designer, gain, usual):
+            start = usual.gains.matrix(goal.use_reactive)
+            bold = checked(synthesis.best(sites, channels, start, 2 * EVALUATIONS, BOLD)[0])
+            more = _least(designer, bold.gains.matrix(goal.use_reactive)) - _least(designer, start)
+            return _unvouched(bold, usual) if more > WORTH_DARING else usual
+        if not (lost.converters or changed) and (broad := improved(BROAD)) is not best:
+            return replace(usual, careful=checked(broad))
+    return usual
 
 
 def successor(designer: Designer, old: Gains, new: Reserve | None, lost: Lost) -> Reserve | None:

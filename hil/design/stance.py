@@ -26,7 +26,7 @@ class Stance(NamedTuple):
 
 USUAL = Stance(1.5, 0.3, Bound(3.0, 0.0005))
 BROAD = USUAL._replace(least_worth=0.1)
-"""For a reserve law, which may have to act on a grid that has just changed."""
+"""For a reserve law on a grid that has just changed."""
 FIRM = BROAD._replace(fineness=Bound(2.0, 0.002))
 """Where the target is met with damping to spare, that is spent on bearing a change."""
 EAGER = USUAL._replace(fineness=Bound(6.0, 0.0005))

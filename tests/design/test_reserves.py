@@ -17,7 +17,7 @@ from hil.design.designer import Designer
 from hil.design.law import Gains
 from hil.design.margins import Robustness
 from hil.design.reserves import Lost, _loses_much, likely_losses, reserve
-from hil.design.stance import BROAD, USUAL
+from hil.design.stance import USUAL
 from hil.identify.fit import Fit
 
 SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
@@ -26,7 +26,7 @@ SINGLE = [lost for lost in likely_losses(KUNDUR) if len(lost.sites) < 2]
 def reserve_for(lost, search=True, factor=1.0):
     designer, found = designed()
     gain = factor * found.gains.matrix(reactive=False)
-    return reserve(designer, gain, designer.cost(gain, BROAD), lost, search)
+    return reserve(designer, gain, lost, search)
 
 
 def test_every_single_loss_is_prepared_for_ahead_of_any_pair():
@@ -76,13 +76,25 @@ def test_a_reserve_is_bold_only_if_the_converters_that_are_left_barely_reach_a_m
     plant, designer = probed("ieee68", 600)[0], designer_of("ieee68", 600)
     gain = designer.design().gains.matrix(reactive=False)
     spare, alone = (
-        reserve(designer, gain, designer.cost(gain, BROAD), Lost((), (name,)), search=True)
-        for name in ("VSC20", "VSC42")
+        reserve(designer, gain, Lost((), (name,)), search=True) for name in ("VSC20", "VSC42")
     )
     assert spare.careful is None
     bold, careful = (true_modes(each.gains, plant).least_damping for each in (alone, alone.careful))
     assert bold > careful + 0.005
     assert alone.interval[0] <= alone.careful.interval[0] < careful
+
+
+def test_a_reserve_serves_the_weakest_mode_until_a_change_and_then_the_slow_ones_too():
+    plant, designer = probed("ieee68", 600)[0], designer_of("ieee68", 600)
+    found = reserve(designer, designer.design().gains.matrix(reactive=False), Lost(("G15",)), True)
+    usual, broad = (true_modes(each.gains, plant) for each in (found, found.careful))
+    assert usual.least_damping > broad.least_damping + 0.01
+    assert broad.stable
+
+    def slow(modes):
+        return modes.damping_ratio[(modes.frequency_hz > 0.2) & (modes.frequency_hz < 0.46)].min()
+
+    assert slow(broad) > slow(usual)
 
 
 def test_a_mode_is_lone_if_the_hold_of_every_other_converter_may_be_chance():

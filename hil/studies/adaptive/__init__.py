@@ -52,8 +52,12 @@ def one_seed(first_bus: int, seed: int) -> Found:
         found.without["PMU"] = losses.without_each_pmu(run)
         found.without["converter"] = losses.without_each_converter(run)
         found.acting = losses.acting_through_bursts(run, seed)
-        found.unstable_s = outages.unstable_s(run, outages.of_lines_and_generators())
-        found.unstable_without_stabiliser_s = outages.unstable_s(run, outages.of_stabilisers())
+        found.unstable_s = outages.unstable_s(
+            run, outages.of_lines_and_generators(), outages.WATCHED_S
+        )
+        found.unstable_without_stabiliser_s = outages.unstable_s(
+            run, outages.of_stabilisers(), outages.WATCHED_WITHOUT_STABILISER_S
+        )
         found.held = transfer.held(run, seed)
     return found
 
@@ -135,7 +139,7 @@ def _outages(runs: list[Found]) -> Iterator[Told]:
     yield _unstable("every single outage", spans_s, MOST_UNSTABLE_SHARE, MOST_UNSTABLE_S)
     # No law can spare a mode that its stabiliser hid, so all that is asked is that it steps down.
     spans_s = [span_s for each in runs for span_s in each.unstable_without_stabiliser_s]
-    yield _unstable("every single stabiliser", spans_s, 1.0, outages.WATCHED_S)
+    yield _unstable("every single stabiliser", spans_s, 1.0, outages.WATCHED_WITHOUT_STABILISER_S)
 
 
 def _unstable(name: str, spans_s: list[float], most_share: float, most_s: float) -> Told:

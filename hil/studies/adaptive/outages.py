@@ -21,7 +21,9 @@ from hil.plant import (
 )
 from hil.rig.rig import load_rig
 
-WATCHED_S = 240.0
+WATCHED_S = 90.0
+"""Three minutes after G16 trips, regulation has moved more power than the grid can carry."""
+WATCHED_WITHOUT_STABILISER_S = 240.0
 
 
 @cache
@@ -53,25 +55,27 @@ def _stable(events: list[Event]) -> list[tuple[Event, Linear]]:
     return found
 
 
-def unstable_s(settled: VirtualRun, outages: list[tuple[Event, Linear]]) -> list[float]:
+def unstable_s(
+    settled: VirtualRun, outages: list[tuple[Event, Linear]], watched_s: float
+) -> list[float]:
     """For each outage, how long the controller leaves the grid unstable."""
     gains, delay_s = settled.controller.gains, settled.pmu_delay_s + settled.link_delay_s
     return [
         0.0
         if settled.simulation.true_modes(linear, gains, delay_s).stable
-        else _lived(settled, event)
+        else _lived(settled, event, watched_s)
         for event, linear in outages
     ]
 
 
-def _lived(settled: VirtualRun, event: Event) -> float:
+def _lived(settled: VirtualRun, event: Event, watched_s: float) -> float:
     run = settled.branch()
     run.tampering = NoReserves()
     run.plant.schedule(event)
     run.step()
     timeline = Timeline(run)
     try:
-        run.run(WATCHED_S, timeline.follow)
+        run.run(watched_s, timeline.follow)
     except DivergedError:
         return inf
     return timeline.unstable_s
