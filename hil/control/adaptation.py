@@ -10,9 +10,9 @@ when it is clear that none will, or when its time is up.
 from dataclasses import replace
 from math import inf
 
-from hil.control.campaign import FIRST_REVIEW_S, REST_S, ROUNDS, SPACING, Campaign
+from hil.control.campaign import FIRST_REVIEW_S, REST_S, SPACING, Campaign
 from hil.control.history import History
-from hil.control.jobs import Evidence, Review, Watch
+from hil.control.jobs import NARROW_TRIED_S, Evidence, Review, Watch
 from hil.control.messages import Event, Finding, Verified
 from hil.control.probe import Shape, peaks, reserve_peaks
 from hil.control.schedule import Job, Schedule
@@ -69,7 +69,7 @@ class Adaptation(Schedule):
     @property
     def progress(self) -> tuple[float, float] | None:
         test = self._test
-        return (max(0.0, test.elapsed_s), ROUNDS * test.round_s) if test else None
+        return (max(0.0, test.elapsed_s), test.length_s) if test else None
 
     @property
     def needs_probe(self) -> bool:
@@ -302,6 +302,10 @@ class Adaptation(Schedule):
         elif finding.verdict == "holds":
             return self._conclude(review, finding, f"verified: {measured}", time_s)
         elif self.design and finding.claim and (last or _is_clear(test, self.claim)):
+            lacking_s = NARROW_TRIED_S - review.tried_s
+            if last and claims.all_met(self.claim) and test.listen_on(lacking_s):
+                self._tell(test)
+                return []
             why = claims.shortfall(self.claim)
             return self._conclude(review, finding, f"the best gains found are kept: {why}", time_s)
         if finding.refusal and not (test.quick and test.elapsed_s < FIRST_REVIEW_S):

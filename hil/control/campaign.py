@@ -42,7 +42,7 @@ class Campaign:
         )
         self._review_s = self._first_reviews_s[0]
         self._resume_s = self._rested_after_s = 0.0
-        self._stop_s = inf
+        self._stop_s, self._listened_on = inf, False
 
     @property
     def probing(self) -> bool:
@@ -56,6 +56,18 @@ class Campaign:
     def ends(self) -> bool:
         """The review that is due is the last."""
         return self._review_s >= ROUNDS * self.round_s
+
+    @property
+    def length_s(self) -> float:
+        return max(ROUNDS * self.round_s, self._review_s)
+
+    def listen_on(self, seconds: float) -> bool:
+        """Past the last review, and only once."""
+        if seconds <= 0 or self._listened_on:
+            return False
+        self._review_s, self._listened_on = self.elapsed_s + seconds + 1, True
+        self.needs_probe = False
+        return True
 
     def moved_far(self) -> None:
         self._first_reviews_s, self._review_s = FAR_REVIEWS_S, FAR_REVIEWS_S[0]
