@@ -54,7 +54,8 @@ def test_once_the_grid_has_settled_neither_its_path_there_nor_a_harmonic_is_show
 def test_the_benchmark_keeps_synchronism_through_an_export_that_it_cannot_bear_alone():
     run = VirtualRun(load_rig("ieee68"), 6)
     alone = run.branch()
-    run.run(330)
+    assert run.run_until_settled(2.5 * run.rig.control.probe_round_s)
+    run.run(30)
     held = transfer.held(run, 6)
     assert held.open_loop < -0.03
     assert max(held.with_all_pmus.unstable_s, held.with_dead_pmu.unstable_s) < 65
