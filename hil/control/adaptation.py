@@ -35,6 +35,8 @@ REFINED_S = 170.0
 LEAST_PROBED_S = 100.0
 SURE_S = 380.0
 """From then on a test may end short of the target, if it finds nothing better."""
+PLAINLY_STABLE = 0.03
+"""A mode that had this much at least does not read as undamped by chance."""
 RETRY_AFTER_S = 3600.0
 """After a test that gave no gains, low damping alone starts no other for this long."""
 
@@ -224,9 +226,7 @@ class Adaptation(Schedule):
                 self.claim = Claim()
             if not loss or time_s < self._may_test_s:
                 return []
-            # No angle has moved, so the cause may be a converter, which a prior would misstate.
-            self._earlier = self._tested = None
-            return self.changed(loss, time_s, time_s - FIRST_REVIEW_S)
+            return self._start_without_prior(loss, time_s)
         if time_s < self._may_test_s:
             return []
         self.shape = self._usual_shape = Shape(weak=finding.modes)
@@ -248,6 +248,20 @@ class Adaptation(Schedule):
             return None
         worst = least_damped(lost)
         return f"the {worst.frequency_hz:.2f} Hz mode has {worst.damping_ratio:.1%} damping"
+
+    def _fall(self, finding: Finding) -> str | None:
+        """If the damping has gone during a test, its record holds two grids and fits neither."""
+        stuck = self.design and finding.verdict == "short" and not finding.design
+        if not (stuck and finding.claim and self._earlier is None):
+            return None
+        was, now = self.claim.interval, finding.claim.interval
+        fell = was and now and was[0] > PLAINLY_STABLE and now[0] <= 0
+        return _least(finding.claim) if fell else None
+
+    def _start_without_prior(self, loss: str, time_s: float) -> list[Event]:
+        """No angle has moved, so the cause may be a converter, which a prior would misstate."""
+        self._earlier = self._tested = None
+        return self.changed(loss, time_s, time_s - FIRST_REVIEW_S)
 
     def _start_afresh(self, change: str, time_s: float, since_s: float) -> list[Event]:
         quick = self._earlier is not None
@@ -285,6 +299,8 @@ class Adaptation(Schedule):
     def _after_review(
         self, test: Campaign, review: Review, finding: Finding, time_s: float
     ) -> list[Event]:
+        if fall := self._fall(finding):
+            return self._start_without_prior(fall, time_s)
         last, was_probing, had_law = test.ends, test.needs_probe, self.design is not None
         test.reviewed()
         self._to_halve = None

@@ -286,7 +286,7 @@ class Controller:
 
     def _supervise(self, fault: str | None) -> None:
         guard = self._guard
-        guard.watch_swing()
+        guard.watch_swing(large=self._prober.governor.shut)
         if fault:
             guard.hold(fault, self.blame)
         elif self._faults.all_well() and not self._gains.unsure:

@@ -5,11 +5,13 @@ span, before any limit, as a share of that converter's rating. The probe is no p
 """
 
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from hil.arrays import Floats
+from hil.control.lasting import LASTING_S, LongTrial
 from hil.control.settings import Setup
 from hil.control.trial import PHASE_S, WIDE_RAD, Finding, Trial
 
@@ -31,14 +33,11 @@ USUAL_S = 300.0
 STEEP_RISES, STEEP_RISE, STEEP_DEMAND = 5, 1.25, 0.45
 """No beat rises so steeply for so long, and ever faster. That is tried before it saturates."""
 
-SATURATED_S = 30.0
 SATURATED_SHARE = 0.4
-DYING_SHARE = 0.5
-"""A saturating swing that is down to this share of its recent peak is a ring-down."""
 
 RELAPSES = 3
 RELAPSES_WITHIN_S = 300.0
-BETWEEN_TRIALS_S = 30.0
+BETWEEN_TRIALS_S, BETWEEN_LONG_TRIALS_S = 30.0, 60.0
 
 
 class Danger(NamedTuple):
@@ -50,7 +49,7 @@ class DangerWatch:
     """Judges the swing under control and the converters' saturation, one span at a time."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+        self._rate = setup.frames_per_s
         self._span = np.zeros((round(SPAN_S * setup.frames_per_s), setup.channels))
         self._limits = np.resize([each.limit_pu for each in setup.converters], setup.channels)
         self.forget()
@@ -58,16 +57,15 @@ class DangerWatch:
     def forget(self) -> None:
         self._demands: deque[float] = deque(maxlen=round(USUAL_S / SPAN_S))
         self._frames = self._saturated_frames = 0
-        self._saturated_s = 0.0
-        self._saturated_channel = 0
+        self._saturated = False
         self._interrupted_s: deque[float] = deque(maxlen=RELAPSES)
         self._span[:] = 0
-        self._recent: deque[tuple[Floats, Floats]] = deque(
-            maxlen=round(PHASE_S * self._setup.frames_per_s)
-        )
+        self._recent: deque[tuple[Floats, Floats]] = deque(maxlen=round(PHASE_S * self._rate))
         self._swings_rad: deque[float] = deque(maxlen=RISES + 1)
-        self._trial: Trial | None = None
-        self._cause, self._calm_frames = "", 0
+        self._large: list[tuple[Floats, Floats]] = []
+        """The frames since the swing became large."""
+        self._trial: Trial | LongTrial | None = None
+        self._cause, self._calm_frames, self._patient_frames = "", 0, 0
 
     @property
     def halved(self) -> bool:
@@ -75,43 +73,77 @@ class DangerWatch:
         return self._trial is not None and self._trial.halved
 
     def watch(
-        self, feedback: Floats, angles_rad: Floats, saturated_channel: int | None
+        self,
+        feedback: Floats,
+        angles_rad: Floats,
+        saturated_channel: int | None,
+        large: bool = False,
     ) -> Danger | None:
-        """Take one frame on which gains act on the grid. Without them, no swing is our doing."""
+        """Take one frame on which gains act on the grid. Without them, no swing is our doing.
+
+        A `large` swing is more than any probe may cause.
+        """
         self._recent.append((feedback, angles_rad.copy()))
         sign = self._sign(feedback, saturated_channel)
         self._calm_frames -= 1
-        if self._trial is None:
-            if sign and self._calm_frames < 0:
-                asked, angles = map(np.array, zip(*self._recent, strict=True))
-                self._trial, self._cause = Trial(asked, angles, self._setup.frames_per_s), sign
-            return None
-        found = self._trial.add(feedback, angles_rad)
+        self._patient_frames -= 1
+        large |= self._saturated
+        if isinstance(self._trial, LongTrial) and self._trial.only_watching and not large:
+            self._trial = None
+        # A growing swing cannot wait for the end of a long trial.
+        if sign and self._calm_frames < 0 and not isinstance(self._trial, Trial):
+            self._trial, self._cause = Trial(*_stacked(self._recent), self._rate), sign
+        elif self._trial is None:
+            self._try_if_lasting(large)
+        else:
+            return self._go_on(self._trial, feedback, angles_rad)
+        return None
+
+    def _try_if_lasting(self, large: bool) -> None:
+        if not large or self._patient_frames > 0:
+            self._large.clear()
+            return
+        self._large.append(self._recent[-1])
+        if len(self._large) >= LASTING_S * self._rate:
+            self._trial = trial = LongTrial(*_stacked(self._large), self._rate)
+            self._cause = f"a large swing at {trial.frequency_hz:.2f} Hz lasts under control"
+
+    def _go_on(
+        self, trial: Trial | LongTrial, feedback: Floats, angles_rad: Floats
+    ) -> Danger | None:
+        self._large.clear()
+        if trial.halved:
+            # Growth at half the output is no sign, and no basis for a trial.
+            self._calm_frames = max(self._calm_frames, RISES * len(self._span))
+        found = trial.add(feedback, angles_rad)
         if found is None:
             return None
-        self._trial, self._calm_frames = None, round(BETWEEN_TRIALS_S * self._setup.frames_per_s)
+        self._trial = None
+        if found == "ring-down":
+            return None
+        if isinstance(trial, Trial):
+            self._calm_frames = round(BETWEEN_TRIALS_S * self._rate)
+        else:
+            self._patient_frames = round(BETWEEN_LONG_TRIALS_S * self._rate)
         return Danger(found, self._cause)
 
     def _sign(self, feedback: Floats, saturated_channel: int | None) -> str | None:
         self._span[self._frames] = feedback
         self._frames += 1
-        if saturated_channel is not None:
-            self._saturated_frames += 1
-            self._saturated_channel = saturated_channel
+        self._saturated_frames += saturated_channel is not None
         if self._frames < len(self._span):
             return None
         self._demands.append(self._demand())
         angles_rad = [angles for _, angles in self._recent][-len(self._span) :]
         self._swings_rad.append(float(np.ptp(angles_rad, axis=1).max()))
-        saturated = self._saturated_frames > SATURATED_SHARE * self._frames
+        self._saturated = self._saturated_frames > SATURATED_SHARE * self._frames
         self._frames = self._saturated_frames = 0
-        self._saturated_s = max(0.0, self._saturated_s + (SPAN_S if saturated else -SPAN_S))
         if self._demands[-1] < LARGE_DEMAND:
             return None
         demands = np.array(self._demands)
-        growths = (_growth(demands, pace, saturated) for pace in PACES)
+        growths = (_growth(demands, pace, self._saturated) for pace in PACES)
         signs = *growths, _steep(demands), _widening(np.array(self._swings_rad))
-        return next(filter(None, signs), None) or self._saturation(demands)
+        return next(filter(None, signs), None)
 
     def interrupted(self, time_s: float) -> str | None:
         """Take the news that a fault has withdrawn the output.
@@ -119,6 +151,7 @@ class DangerWatch:
         A violent instability looks like bad data, dies while the output is withdrawn, and returns.
         """
         self._trial = None
+        self._large.clear()
         if self._demand() < 1:
             return None
         times_s = self._interrupted_s
@@ -133,13 +166,10 @@ class DangerWatch:
     def _demand(self) -> float:
         return float((np.sqrt(np.mean(self._span**2, axis=0)) / self._limits).max())
 
-    def _saturation(self, demands: Floats) -> str | None:
-        if self._saturated_s < SATURATED_S:
-            return None
-        if demands[-1] < DYING_SHARE * demands[-round(SATURATED_S / SPAN_S) :].max():
-            return None
-        name = self._setup.goal.channels[self._saturated_channel]
-        return f"converter {name} has been at its limit for {self._saturated_s:.0f} s"
+
+def _stacked(frames: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    feedback, angles_rad = map(np.array, zip(*frames, strict=True))
+    return feedback, angles_rad
 
 
 def _steep(demands: Floats) -> str | None:

@@ -31,13 +31,13 @@ class Guard:
         self.danger.forget()
         self._step_downs_s.clear()
 
-    def watch_swing(self) -> None:
+    def watch_swing(self, large: bool) -> None:
         """Call on every frame, before the law is evaluated anew."""
         mixer = self._mixer
         if not (self.supervisor.commanding and any(mixer.feedback.tolist())):
             return
         saturated = mixer.output.saturated_channel
-        if danger := self.danger.watch(mixer.asked, mixer.angles_rad, saturated):
+        if danger := self.danger.watch(mixer.asked, mixer.angles_rad, saturated, large):
             self._weigh(danger)
         if saturated is not None:
             name = self._setup.goal.channels[saturated]
@@ -71,7 +71,8 @@ class Guard:
     def _weigh(self, danger: Danger) -> None:
         time_s, times_s, learner = self._outbox.time_s, self._step_downs_s, self._learner
         if danger.finding != "feeds":
-            self._outbox.note("alarm", f"{danger.sign}; the law holds it back, and stays in")
+            part = "is not shown to feed it" if danger.finding == "unproven" else "holds it back"
+            self._outbox.note("alarm", f"{danger.sign}; the law {part}, and stays in")
             if danger.finding == "grid grows":
                 learner.restart(learner.schedule.changed(danger.sign, time_s, time_s - GROWING_S))
                 learner.schedule.note_growth()

@@ -30,8 +30,8 @@ from hil.pmu.sample import Sample
 
 Stage = Literal["listening", "first", "second", "verifying", "watching"]
 
-WINDOWS = 4
-"""From the start to the verdict on the design."""
+WINDOWS = 5
+"""From the start to the verdict on the design, at most."""
 WATCH_EVERY_S = 20.0
 METER_EVERY_S = 60.0
 SETTLE_S = 10.0
@@ -123,7 +123,7 @@ class PaperRecipe(Schedule):
         self.settled, self.activity = stage == "watching", _ACTIVITIES[stage]
         self._window = Window(self.setup)
         self._acting = self._closing = False
-        self._breaks = 0
+        self._breaks, self._doubted = 0, False
         self._unbroken_s = self._metered_s = 0.0
 
     def _clear_harm(self, modes: list[Mode]) -> str | None:
@@ -178,15 +178,21 @@ class PaperRecipe(Schedule):
 
     def _after_verifying(self, modes: list[Mode], time_s: float) -> list[Event]:
         before, goal = least_damped(self._open_modes), self.setup.goal
+        share = self._window.swing_hz / self._open_swing_hz
         if modes:
             now = least_damped(modes)
             measured, helps = _told(now), now.damping_ratio >= before.damping_ratio
         else:
             # The meter loses sight of a mode that is damped very well, and of one lost in noise.
-            share = self._window.swing_hz / self._open_swing_hz
             measured = f"no mode shows, the swing is {share:.0%} of what it was"
             helps = share <= CALMER
         measured += f", and with no gains {_told(before)}"
+        if not helps and share <= CALMER and not self._doubted:
+            # The meter now and then reads a weak mode that is not there.
+            self._enter("verifying", self.wanted)
+            self._doubted = True
+            calmer = f"the swing is {share:.0%} of what it was, so another window is read"
+            return [Event(time_s, "probe", f"{measured}; yet {calmer}")]
         if not helps:
             return self._give_up(f"rolled back: {measured}", time_s)
         assert self.design and self._baseline

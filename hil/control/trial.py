@@ -25,12 +25,13 @@ GRAVE_RAD = np.radians(65)
 """Near the loss of synchronism all growth slows, and no return to the full output is risked."""
 WIDE_RAD = np.radians(30)
 """So wide a swing is read from the angles. What the law asks for is then full of harmonics."""
+GONE = 0.3
+"""Of its size, for a swing to have all but ended."""
 FADE_S = 0.4
 _SETTLES_S = 0.5
-_GONE = 0.3
 _ITERATIONS = 8
 
-Finding = Literal["feeds", "grid grows", "steady"]
+Finding = Literal["feeds", "grid grows", "holds back", "unproven", "ring-down"]
 
 
 class Trial:
@@ -40,7 +41,7 @@ class Trial:
         self._wide = np.ptp(angles_rad, axis=1).max() > WIDE_RAD
         recent = angles_rad if self._wide else feedback
         self._rates = [growth_per_s(recent, frames_per_s)]
-        self._size = _size(recent)
+        self._size = size_of(recent)
         self._frames: list[Floats] = []
         self._swing_rad = 0.0
 
@@ -62,10 +63,12 @@ class Trial:
             grave = before > CLEAR_PER_S and before - half > CLEAR_PER_S
             return "feeds" if plain or (grave and self._swing_rad > GRAVE_RAD) else None
         # A swing that has all but gone was forced, and the forcing has ended.
-        lasts = after[0] > -CLEAR_PER_S and _size(np.array(settled)) > _GONE * self._size
+        lasts = after[0] > -CLEAR_PER_S and size_of(np.array(settled)) > GONE * self._size
         if lasts and after[0] > half and (before + after[0]) / 2 - half > CLEAR_PER_S:
             return "feeds"
-        return "grid grows" if lasts and min(self._rates) > CLEAR_PER_S else "steady"
+        if lasts and min(self._rates) > CLEAR_PER_S:
+            return "grid grows"
+        return "holds back" if half - (before + after[0]) / 2 > CLEAR_PER_S else "unproven"
 
 
 def _forced(rate_per_s: float) -> float:
@@ -73,7 +76,7 @@ def _forced(rate_per_s: float) -> float:
     return rate_per_s / (1 + rate_per_s * (PHASE_S + _SETTLES_S))
 
 
-def _size(swing: Floats) -> float:
+def size_of(swing: Floats) -> float:
     return float(np.linalg.norm(swing.std(axis=0)))
 
 

@@ -84,6 +84,26 @@ def test_a_forced_swing_that_saturates_the_law_is_not_read_as_lost_damping(settl
     assert texts(settled, "change") == []
 
 
+@pytest.mark.parametrize(("low", "afresh"), [(-0.002, True), (0.02, False)])
+def test_a_test_starts_afresh_if_the_damping_that_it_had_found_is_gone(low, afresh):
+    run = started()
+    while not run.controller.acting:
+        run.run(1)
+
+    class Fallen(Tampering):
+        def job(self, run, job):
+            found = job.run()
+            if not isinstance(job, Review):
+                return found
+            claim = replace(found.claim, interval=(low, 1.0))
+            return replace(found, claim=claim, design=None, verdict="short")
+
+    run.tampering = Fallen()
+    run.run(70)
+    assert len(texts(run, "change")) == afresh
+    assert run.controller.acting
+
+
 def test_nothing_is_shown_of_a_law_that_uses_a_site_which_the_fit_lacks(settled):
     record = record_from(probed()[1])
     angles_rad = record.angles_rad.copy()

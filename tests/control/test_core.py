@@ -143,8 +143,8 @@ def test_a_law_that_holds_back_a_growing_grid_stays_in(desk):
 
 
 def test_a_steady_swing_past_the_limits_does_not_withdraw_the_law(desk):
-    assert desk.run(45, size_rad=0.8)[-1].level == 1
-    assert desk.said("has been at its limit for 30 s; the law holds it back")
+    assert desk.run(100, size_rad=0.8)[-1].level == 1
+    assert desk.said("lasts under control; the law is not shown to feed it, and stays in")
 
 
 def test_three_harmful_laws_trip_it_for_good_and_a_reset_never_lets_the_old_gains_act():

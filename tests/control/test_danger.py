@@ -54,10 +54,10 @@ def test_an_oscillation_that_grows_is_caught_soon(frequency_hz, damping, within_
     assert "an oscillation grew" in reason
 
 
-def test_a_swing_that_stays_at_the_limit_is_caught_in_half_a_minute():
+def test_a_swing_that_stays_at_the_limit_is_tried_within_half_a_minute():
     after_s, reason = verdict(mode(3.0, 0.6, 0.0))
-    assert 29 < after_s < 33
-    assert reason == "converter north has been at its limit for 30 s"
+    assert 15 < after_s < 30
+    assert reason == "a large swing at 0.61 Hz lasts under control"
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -111,7 +111,7 @@ def test_a_grid_that_grows_in_spite_of_the_law_is_not_blamed_on_it(frequency_hz,
 
 @pytest.mark.parametrize("frequency_hz", [0.3, 0.6, 1.5])
 def test_a_forced_oscillation_past_the_limits_is_neither(frequency_hz):
-    assert tried(frequency_hz, -0.1, -0.3, size_pu=3.0, forcing_pu_s=1.2)[0] == "steady"
+    assert tried(frequency_hz, -0.1, -0.3, size_pu=3.0, forcing_pu_s=1.2)[0] == "holds back"
 
 
 @pytest.mark.parametrize("damping", [-0.05, 0.0, 0.05])

@@ -42,14 +42,19 @@ def judged(design, modes, swing=0.5, adapt=True):
     """The schedule after it has read `modes` under the design, with a target of 10 %."""
     rig = setup(adapt=adapt)
     schedule = PaperRecipe(rig, Verified(SITES, ("VSC",), design, "baseline"))
-    for size_hz, reading in ((0.01, [mode(0.02, 0.04)]), (0.01 * swing, modes)):
-        for index in range(121 * RATE):
-            schedule.tick(index / RATE, True, True)
-            frequency_hz = 60 + size_hz * np.sin(index) * np.array([1, 0, -1])
-            schedule.observe(Sample(index, 0, 0, np.zeros(3), np.ones(3), frequency_hz, None))
-        schedule.job(1, 121.0, Mock())
-        schedule.digest(Finding(1, modes=reading), 121.0)
+    read(schedule, 0.01, [mode(0.02, 0.04)])
+    read(schedule, 0.01 * swing, modes)
     return schedule
+
+
+def read(schedule, size_hz, modes):
+    """One window of a swing of this size, in which the meter finds these modes."""
+    for index in range(121 * RATE):
+        schedule.tick(index / RATE, True, True)
+        frequency_hz = 60 + size_hz * np.sin(index) * np.array([1, 0, -1])
+        schedule.observe(Sample(index, 0, 0, np.zeros(3), np.ones(3), frequency_hz, None))
+    schedule.job(1, 121.0, Mock())
+    schedule.digest(Finding(1, modes=modes), 121.0)
 
 
 def predicting(designed, low, high):
@@ -102,6 +107,18 @@ def test_the_target_is_claimed_only_if_meter_and_model_both_show_it(
 def test_gains_under_which_no_mode_shows_go_unless_the_swing_has_fallen(designed):
     schedule = judged(predicting(designed, 0.1, 0.16), [], swing=0.9)
     assert "rolled back" in schedule.activity and not schedule.wanted.speed.any()
+
+
+@pytest.mark.parametrize(("again", "kept"), [((0.11, 0.19), True), ((0.0, 0.03), False)])
+def test_a_weak_mode_in_a_much_calmer_swing_is_read_again_before_the_gains_go(
+    designed, again, kept
+):
+    design = predicting(designed, 0.1, 0.16)
+    schedule = judged(design, [mode(0.0, 0.03)])
+    assert schedule.wanted.speed.any() and not schedule.settled
+    read(schedule, 0.005, [mode(*again)])
+    assert schedule.settled and schedule.wanted.speed.any() == kept
+    assert not judged(design, [mode(0.0, 0.03)], swing=0.9).wanted.speed.any()
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,12 @@ def _outages(runs: list[Found]) -> Iterator[Told]:
 
 def _unstable(name: str, spans_s: list[float], most_share: float, most_s: float) -> Told:
     count, longest_s = sum(span_s > 0 for span_s in spans_s), max(spans_s, default=0.0)
-    figures = {"outages": len(spans_s), "unstable": count, "longest_s": _finite(longest_s)}
+    figures = {
+        "outages": len(spans_s),
+        "unstable": count,
+        "longest_s": _finite(longest_s),
+        "unstable_s": [_finite(span_s) for span_s in sorted(spans_s) if span_s > 0],
+    }
     passed = count <= max(1, most_share * len(spans_s)) and longest_s <= most_s
     text = f"{count} of {len(spans_s)} turn unstable"
     return Case(name, passed, figures), text + f", for up to {longest_s:.0f} s" * (count > 0)

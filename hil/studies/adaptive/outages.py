@@ -24,6 +24,8 @@ from hil.rig.rig import load_rig
 WATCHED_S = 90.0
 """Three minutes after G16 trips, regulation has moved more power than the grid can carry."""
 WATCHED_WITHOUT_STABILISER_S = 240.0
+LONGEST_S = 900.0
+"""A grid that is still unstable when the watch ends is followed until it is not, or for so long."""
 
 
 @cache
@@ -76,6 +78,8 @@ def _lived(settled: VirtualRun, event: Event, watched_s: float) -> float:
     timeline = Timeline(run)
     try:
         run.run(watched_s, timeline.follow)
+        while timeline.unstable_s == inf and run.time_s < settled.time_s + LONGEST_S:
+            run.run(10.0, timeline.follow)
     except DivergedError:
         return inf
     return timeline.unstable_s
