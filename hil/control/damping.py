@@ -124,7 +124,8 @@ class DampingBook:
         if finding.open_modes is not None:
             self._tested_s = time_s
             self._note(None, claim_of(finding.open_modes, self._control), time_s)
-            self._note(judged, claim_of(finding.modes or [], self._control), time_s)
+            claim = finding.claim or claim_of(finding.modes or [], self._control)
+            self._note(judged, claim, time_s)
         elif finding.modes and not finding.claim and self._has_been_steady(time_s):
             claim, known = claim_of(finding.modes, self._control), self._under(self._acting)
             # A test is far more exact, so it stands until the grid's own swings speak against it.

@@ -85,6 +85,14 @@ def test_the_methods_own_claim_has_the_last_word(book):
     assert (book.now.claim, book.now.measured_s) == (claim, 1200.0)
 
 
+def test_a_law_that_is_about_to_be_replaced_shows_no_more_than_the_method_claims(book):
+    claim, predicted = Claim(False, 0.1, (0.08, 0.13)), Claim(False, 0.17, (0.15, 0.3))
+    design = SimpleNamespace(gains=replace(GAINS), claim=predicted)
+    book.read(replace(TESTED, claim=claim, design=design), GAINS, 1260.0)
+    book.hear(predicted, design.gains, [], 1260.0)
+    assert book.now.claim == claim
+
+
 def test_a_new_laws_prediction_vouches_for_half_its_gain_until_it_is_measured(book):
     law, predicted = replace(GAINS), Claim(False, 0.17, (0.15, 0.3))
     book.read(replace(TESTED, design=SimpleNamespace(gains=law, claim=predicted)), GAINS, 1260.0)
