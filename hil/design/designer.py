@@ -248,16 +248,28 @@ class Designer:
             )
         return found
 
-    def lone_hz(self) -> list[float]:
-        """The open-loop modes on which the hold of just one converter shows."""
+    @cached_property
+    def _shown(self) -> Bools:
+        """For each of `open_modes`, the channels whose hold on it is more than chance."""
         loop, places = self.loop, self._open_places
         frequency_hz, holds = loop.open.frequency_hz[places], self._hold(places)
         doubt = self.synthesis.robustness.command_doubt(frequency_hz).diagonal(axis1=1, axis2=2)
         shaken = np.linalg.norm(Motion(loop, loop.no_gain).shaken[places], axis=1)
-        shown = holds > SHOWN * shaken[:, None] * np.sqrt(np.abs(doubt))
+        return holds > SHOWN * shaken[:, None] * np.sqrt(np.abs(doubt))
+
+    def lone_hz(self) -> list[float]:
+        """The open-loop modes on which the hold of just one converter shows."""
         converters = len(self.goal.converters)
-        counts = shown.reshape(len(places), loop.channels // converters, converters).any(axis=1)
-        return list(frequency_hz[counts.sum(axis=1) == 1].tolist())
+        return [
+            mode.frequency_hz
+            for mode, shown in zip(self.open_modes, self._shown, strict=True)
+            if shown.reshape(-1, converters).any(axis=0).sum() == 1
+        ]
+
+    def hold_shows(self, frequency_hz: float, channels: Bools) -> bool:
+        """That of any of these channels, on the open-loop mode nearest to this frequency."""
+        apart = [abs(mode.frequency_hz - frequency_hz) for mode in self.open_modes]
+        return bool(apart and self._shown[np.argmin(apart), channels].any())
 
 
 def among(names: tuple[str, ...], lost: tuple[str, ...]) -> Bools:

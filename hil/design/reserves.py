@@ -81,7 +81,7 @@ def reserve(designer: Designer, gain: Floats, lost: Lost, search: bool) -> Reser
     except Refusal:
         return None
     with suppress(Refusal):
-        if lost.converters and _loses_much(designer, gain, usual):
+        if lost.converters and _loses_much(designer, gain, usual) and _may_dare(designer, usual):
             start = usual.gains.matrix(goal.use_reactive)
             bold = checked(synthesis.best(sites, channels, start, 2 * EVALUATIONS, BOLD)[0])
             more = _least(designer, bold.gains.matrix(goal.use_reactive)) - _least(designer, start)
@@ -128,6 +128,14 @@ def _loses_much(designer: Designer, law: Floats, stand_in: Reserve) -> bool:
     claimed = designer.claim(designer.modes(law), best=False).least_damping or target
     enough = without + KEPT_SHARE * (min(claimed, target) - without)
     return not designer.fit.provisional and (stand_in.least_damping or target) < enough
+
+
+def _may_dare(designer: Designer, careful: Reserve) -> bool:
+    """A hold that may be chance has no known phase, so leaning on it can as well feed the mode."""
+    gain = careful.gains.matrix(designer.goal.use_reactive)
+    modes = claims.in_band(designer.modes(gain), designer.goal)
+    weakest = min(modes, key=lambda mode: mode.damping_ratio, default=None)
+    return weakest is not None and designer.hold_shows(weakest.frequency_hz, gain.any(axis=1))
 
 
 def _least(designer: Designer, gain: Floats) -> float:

@@ -84,6 +84,16 @@ def test_a_reserve_is_bold_only_if_the_converters_that_are_left_barely_reach_a_m
     assert alone.interval[0] <= alone.careful.interval[0] < careful
 
 
+def test_no_reserve_is_bold_on_a_hold_that_may_be_chance():
+    plant, designer = probed("ieee68", 200, seed=2)[0], designer_of("ieee68", 200, seed=2)
+    assert designer.lone_hz() == pytest.approx([0.78], abs=0.01)
+    gain = designer.design().gains.matrix(reactive=False)
+    found = reserve(designer, gain, Lost((), ("VSC42",)), search=True)
+    assert _loses_much(designer, gain, found)
+    assert found.careful is None
+    assert true_modes(found.gains, plant).least_damping == pytest.approx(0.034, abs=0.002)
+
+
 def test_a_reserve_serves_the_weakest_mode_until_a_change_and_then_the_slow_ones_too():
     plant, designer = probed("ieee68", 600)[0], designer_of("ieee68", 600)
     found = reserve(designer, designer.design().gains.matrix(reactive=False), Lost(("G15",)), True)
