@@ -135,7 +135,8 @@ def _may_dare(designer: Designer, careful: Reserve) -> bool:
     gain = careful.gains.matrix(designer.goal.use_reactive)
     modes = claims.in_band(designer.modes(gain), designer.goal)
     weakest = min(modes, key=lambda mode: mode.damping_ratio, default=None)
-    return weakest is not None and designer.hold_shows(weakest.frequency_hz, gain.any(axis=1))
+    channels = np.asarray(gain.any(axis=1))
+    return weakest is not None and designer.hold_shows(weakest.frequency_hz, channels)
 
 
 def _least(designer: Designer, gain: Floats) -> float:
