@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.arrays import Floats
+from hil.arrays import Bools, Floats
 from hil.design import claims
 from hil.design.designer import Designer, among
 from hil.design.law import Gains
@@ -80,9 +80,10 @@ def reserve(designer: Designer, gain: Floats, lost: Lost, search: bool) -> Reser
         usual = checked(best)
     except Refusal:
         return None
+    start = usual.gains.matrix(goal.use_reactive)
     with suppress(Refusal):
-        if lost.converters and _loses_much(designer, gain, usual) and _may_dare(designer, usual):
-            start = usual.gains.matrix(goal.use_reactive)
+        wanted = lost.converters and _loses_much(designer, gain, usual)
+        if wanted and _may_dare(designer, start, channels):
             bold = checked(synthesis.best(sites, channels, start, 2 * EVALUATIONS, BOLD)[0])
             more = _least(designer, bold.gains.matrix(goal.use_reactive)) - _least(designer, start)
             return _unvouched(bold, usual) if more > WORTH_DARING else usual
@@ -130,12 +131,10 @@ def _loses_much(designer: Designer, law: Floats, stand_in: Reserve) -> bool:
     return not designer.fit.provisional and (stand_in.least_damping or target) < enough
 
 
-def _may_dare(designer: Designer, careful: Reserve) -> bool:
+def _may_dare(designer: Designer, gain: Floats, channels: Bools) -> bool:
     """A hold that may be chance has no known phase, so leaning on it can as well feed the mode."""
-    gain = careful.gains.matrix(designer.goal.use_reactive)
     modes = claims.in_band(designer.modes(gain), designer.goal)
     weakest = min(modes, key=lambda mode: mode.damping_ratio, default=None)
-    channels = np.asarray(gain.any(axis=1))
     return weakest is not None and designer.hold_shows(weakest.frequency_hz, channels)
 
 
